@@ -1,0 +1,3 @@
+from jaxtree.cli.app import main
+
+main()

@@ -1,0 +1,115 @@
+"""Closed forms. Arguments broadcast, and every function can be differentiated by JAX."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.stats import norm
+
+from jaxtree.checks import Check, enforce, finite, not_negative, positive
+from jaxtree.terms import Names, Numbers, check_right, numbers, on_host, right_sign
+
+__all__ = ["BlackScholesGreeks", "black_scholes", "black_scholes_greeks"]
+
+
+class BlackScholesGreeks(NamedTuple):
+    """In the units of `jaxtree.Greeks`."""
+
+    price: Array
+    delta: Array
+    gamma: Array
+    vega: Array
+    rho: Array
+    div_rho: Array
+    theta: Array
+    vanna: Array
+    volga: Array
+    strike_delta: Array
+    strike_gamma: Array
+
+
+def black_scholes(
+    right: Names | Numbers,
+    spot: Numbers,
+    strike: Numbers,
+    expiry: Numbers,
+    rate: Numbers,
+    vol: Numbers,
+    div_yield: Numbers = 0.0,
+) -> Array:
+    """A European call (φ = 1) or put (φ = -1): φ (S e^-qT N(φ d1) - K e^-rT N(φ d2)).
+
+    With no vol or no time this is the discounted payoff at the forward. Black, Scholes and Merton.
+    """
+    return black_scholes_greeks(right, spot, strike, expiry, rate, vol, div_yield).price
+
+
+def black_scholes_greeks(
+    right: Names | Numbers,
+    spot: Numbers,
+    strike: Numbers,
+    expiry: Numbers,
+    rate: Numbers,
+    vol: Numbers,
+    div_yield: Numbers = 0.0,
+) -> BlackScholesGreeks:
+    """`black_scholes` and its derivatives, each by its own formula."""
+    poison, sign, spot, strike, expiry, rate, vol, div_yield = _checked(
+        right=right,
+        spot=spot,
+        strike=strike,
+        expiry=expiry,
+        rate=rate,
+        vol=vol,
+        div_yield=div_yield,
+    )
+    carry, discount = jnp.exp(-div_yield * expiry), jnp.exp(-rate * expiry)
+    stock, cash = spot * carry, strike * discount
+    random = (vol > 0) & (expiry > 0) & (strike > 0)
+    # Stand-ins keep the unused branch, and so its derivatives, finite.
+    sigma, years, level = (jnp.where(random, x, 1) for x in (vol, expiry, strike))
+    deviation = sigma * jnp.sqrt(years)
+    d1 = jnp.log(stock / (level * discount)) / deviation + deviation / 2
+    d2 = d1 - deviation
+    certain = sign * (stock - cash) > 0
+    in_stock, in_cash = (sign * jnp.where(random, norm.cdf(sign * d), certain) for d in (d1, d2))
+    density = jnp.where(random, stock * norm.pdf(d1), 0)
+    vega = density * jnp.sqrt(years)
+    greeks = BlackScholesGreeks(
+        price=stock * in_stock - cash * in_cash,
+        delta=carry * in_stock,
+        gamma=density / (spot**2 * deviation),
+        vega=vega,
+        rho=expiry * cash * in_cash,
+        div_rho=-expiry * stock * in_stock,
+        theta=div_yield * stock * in_stock - rate * cash * in_cash - vega * sigma / (2 * years),
+        vanna=-density * d2 / (spot * sigma),
+        volga=vega * d1 * d2 / sigma,
+        strike_delta=-discount * in_cash,
+        strike_gamma=density / (level**2 * deviation),
+    )
+    return BlackScholesGreeks(*(greek * poison for greek in greeks))
+
+
+def _checked(**given: Numbers) -> list[Array]:
+    """A factor that is NaN for bad traced input, then the arguments. Bad known input raises."""
+    values = {
+        name: right_sign(value) if name == "right" else numbers(name, value)
+        for name, value in given.items()
+    }
+    checks = [_check(name, value) for name, value in on_host(values).items()]
+    enforce(checks)
+    poison = jnp.ones(())
+    for check in checks:
+        poison = poison * jnp.where(check.holds, 1, jnp.nan)
+    return [poison, *map(jnp.asarray, values.values())]
+
+
+def _check(name: str, value: Numbers) -> Check:
+    if name == "right":
+        return check_right(value)
+    if name.startswith("spot"):
+        return positive(name, value)
+    if name.startswith(("vol", "strike", "expiry")):
+        return not_negative(name, value)
+    return finite(name, value)

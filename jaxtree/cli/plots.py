@@ -1,0 +1,48 @@
+"""Figures. They need matplotlib, the `plot` extra."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxtree.checks import InputError
+from jaxtree.io.output import whole_file
+
+ENDINGS = (".png", ".svg", ".pdf", ".jpg")
+
+
+def check(path: Path) -> None:
+    """Fail before the work, not after it."""
+    if find_spec("matplotlib") is None:
+        raise InputError('--plot needs matplotlib: run pip install ".[plot]" in the jaxtree folder')
+    if path.suffix.lower() not in ENDINGS or not path.parent.is_dir():
+        raise InputError(
+            f"--plot is '{path}': give a {', '.join(ENDINGS)} file in a folder that exists"
+        )
+
+
+@contextmanager
+def figure(path: Path, title: str, rows: int, columns: int) -> Iterator[Any]:
+    """Yield a flat array of axes, and save them."""
+    from matplotlib.figure import Figure
+
+    page = Figure(figsize=(max(4 * columns, 7), max(3.2 * rows, 4.5)), layout="constrained")
+    axes = page.subplots(rows, columns, squeeze=False).ravel()
+    page.suptitle(title, parse_math=False)
+    for axis in axes:
+        axis.grid(alpha=0.3)
+    yield axes
+    with whole_file(path, "wb") as file:
+        page.savefig(file, format=path.suffix[1:].lower(), dpi=120)
+
+
+def sweep(path: Path, columns: dict[str, np.ndarray], title: str) -> None:
+    strikes = columns["strike"]
+    order = np.argsort(strikes)
+    with figure(path, title, 2, 3) as axes:
+        for axis, name in zip(axes, list(columns)[1:], strict=True):
+            axis.plot(strikes[order], columns[name][order], marker="." if len(order) < 30 else None)
+            axis.set(xlabel="strike", title=name)

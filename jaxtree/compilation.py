@@ -1,0 +1,130 @@
+"""Compile the measurement of a book, and for the command keep the result on disk."""
+
+import hashlib
+import os
+import pickle
+import platform
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+from jax.sharding import Mesh
+
+from jaxtree.batching import measure_book
+from jaxtree.induction import Trade
+from jaxtree.kernel import xla_is_known
+from jaxtree.lattices.base import Lattice
+from jaxtree.sweeps import Measure
+from jaxtree.terms import is_traced
+
+Options = tuple[tuple[str, Any], ...]
+
+# Wide vectors are a quarter faster where the CPU has them; the older emitters compile faster.
+CPU_OPTIONS: Options = (
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_cpu_use_fusion_emitters", False),
+)
+HURRY: Options = (("xla_backend_optimization_level", 0),)
+
+_disk: "DiskCache | None" = None
+
+
+def run_compiled(
+    measure: Measure, book: Trade, lattice: Lattice, mesh: Mesh | None, hurry: bool = False
+) -> Any:
+    """`hurry` halves the time to compile but makes a run ten times slower."""
+    # Only the outermost jit may have options, and a caller's jit traces even known values.
+    if is_traced(book) or _is_being_traced():
+        return _compiler()(measure, book, lattice, mesh)
+    options = CPU_OPTIONS + HURRY * hurry if xla_is_known() else ()
+    if _disk is not None:
+        return _disk.load(options, measure, book, lattice, mesh)(book, lattice)
+    return _compiler(options)(measure, book, lattice, mesh)
+
+
+def _is_being_traced() -> bool:
+    return is_traced(jax.device_put(0.0))
+
+
+@cache
+def _compiler(options: Options = ()) -> Any:
+    settings = dict(options) or None
+    return jax.jit(measure_book, static_argnames=("measure", "mesh"), compiler_options=settings)
+
+
+def keep_on_disk(folder: Path | None) -> None:
+    """Reuse compiled programs across processes. It suits built-in contracts only."""
+    global _disk
+    _disk = DiskCache(folder) if folder else None
+
+
+class DiskCache:
+    """JAX's own cache is looked up after tracing, which here takes longer than importing JAX.
+
+    This one is keyed by what decides the trace. A file that cannot be read or written is a miss.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.loaded: dict[str, Any] = {}
+
+    def load(
+        self, options: Options, measure: Measure, book: Trade, lattice: Lattice, mesh: Mesh | None
+    ) -> Any:
+        leaves, structure = jax.tree.flatten((book, lattice))
+        name = getattr(measure, "__qualname__", None) or repr(measure)
+        shapes = [(leaf.shape, str(leaf.dtype)) for leaf in leaves]
+        described = repr(
+            (_environment(), options, name, str(structure), repr(lattice), shapes, mesh)
+        )
+        key = hashlib.sha256(described.encode()).hexdigest()
+        if key not in self.loaded:
+            devices = list(mesh.devices.flat) if mesh else jax.local_devices()[:1]
+            self.loaded[key] = self._read(key, book, lattice, devices) or self._write(
+                key, _compiler(options).lower(measure, book, lattice, mesh).compile()
+            )
+        return self.loaded[key]
+
+    def _read(self, key: str, book: Trade, lattice: Lattice, devices: list[Any]) -> Any:
+        try:
+            # Like any cache of machine code, this trusts whoever can write to the folder.
+            digest, _, payload = (self.folder / key).read_bytes().partition(b"\n")
+            if digest != hashlib.sha256(payload).hexdigest().encode():
+                return None
+            code, outputs = pickle.loads(payload)
+            inputs = jax.tree.structure(((book, lattice), {}))
+            return serialize_executable.deserialize_and_load(
+                code, inputs, outputs, execution_devices=devices
+            )
+        except (OSError, pickle.UnpicklingError, RuntimeError, ValueError):
+            return None
+
+    def _write(self, key: str, compiled: Any) -> Any:
+        with suppress(OSError):
+            code, _, outputs = serialize_executable.serialize(compiled)
+            payload = pickle.dumps((code, outputs))
+            self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with tempfile.NamedTemporaryFile(dir=self.folder, delete=False) as file:
+                file.write(hashlib.sha256(payload).hexdigest().encode() + b"\n" + payload)
+            os.replace(file.name, self.folder / key)
+        return compiled
+
+
+@cache
+def _environment() -> tuple[Any, ...]:
+    """Everything but the call itself that compiled code depends on."""
+    source = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        source.update(path.read_bytes())
+    processor: Any = platform.node()
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        processor = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
+    device = jax.local_devices()[0].device_kind
+    versions = jax.__version__, jaxlib.__version__, platform.python_version()
+    return source.hexdigest(), processor, settings, device, versions, xla_is_known()

@@ -1,0 +1,1 @@
+"""Products. A contract owns payoff, states and events, and holds no step count."""

@@ -1,0 +1,66 @@
+"""Any payoff, given as a function."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtree.checks import Check, InputError, finite, positive
+from jaxtree.contracts.exercise import Exercise, Option
+from jaxtree.nodes import Nodes, Offer
+from jaxtree.terms import Names, Numbers, numbers
+
+
+class Payoff(Option):
+    """Pays `function(spots, *parameters)` at expiry, or when exercised.
+
+    The function acts on each entry of an array and is written with `jax.numpy`. `parameters`
+    broadcast like any other field, and new values of them do not recompile; a new function does.
+
+    The default lattice averages the function around each node, so kinks and jumps cost little
+    accuracy and market Greeks are right. Derivatives in `parameters` are those of the function
+    itself, which miss a moving jump and, at second order, a moving kink. Early exercise at a peak
+    or a jump converges as steps^-1/2 unless `level` names that price, to put a node on it.
+    """
+
+    function: Callable[..., Array] = eqx.field(static=True)
+    expiry: Numbers
+    exercise: Exercise
+    parameters: tuple[Numbers, ...]
+    level: Numbers | None
+
+    def __init__(
+        self,
+        function: Callable[..., Array],
+        expiry: Numbers,
+        exercise: Names | Exercise = "european",
+        exercise_times: Numbers | None = None,
+        parameters: Sequence[Numbers] = (),
+        level: Numbers | None = None,
+    ) -> None:
+        if not callable(function):
+            raise InputError(f"function is {function!r}: give a function of the spot")
+        self.function = function
+        self.expiry = numbers("expiry", expiry)
+        self.exercise = Exercise.of(exercise, exercise_times)
+        self.parameters = tuple(numbers("parameters", value) for value in parameters)
+        self.level = None if level is None else numbers("level", level)
+
+    def _pays(self, spots: Array) -> Array:
+        return jnp.asarray(self.function(spots, *self.parameters), spots.dtype)
+
+    def payoff(self, nodes: Nodes) -> Array:
+        return nodes.sample(self._pays)
+
+    def intrinsic(self, nodes: Nodes) -> Offer:
+        return nodes.offer(self._pays)
+
+    def anchor(self) -> Numbers | None:
+        return self.level
+
+    def checks(self) -> Iterator[Check]:
+        yield from super().checks()
+        yield from (finite("parameters", value) for value in self.parameters)
+        if self.level is not None:
+            yield positive("level", self.level)

@@ -1,0 +1,67 @@
+"""Calls and puts."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+from jax import Array
+
+from jaxtree.checks import Check, not_negative
+from jaxtree.contracts.exercise import Exercise, Option
+from jaxtree.nodes import Nodes, Offer
+from jaxtree.terms import Names, Numbers, check_right, numbers, right_sign
+
+
+def vanilla_intrinsic(nodes: Nodes, right: Numbers, strike: Numbers) -> Offer:
+    # The signs multiply scalars, so that each line is one multiply-add per node.
+    value = right * nodes.spots - right * strike
+    gain = (right * nodes.move.payout) * nodes.spots - right * strike * nodes.move.interest
+    return Offer(value, gain)
+
+
+class Vanilla(Option):
+    """A call, max(S - strike, 0), or a put, max(strike - S, 0).
+
+    `right` is "call" or "put" and `exercise` is "european", "american" (today included) or
+    "bermudan" (at `exercise_times` and at expiry). Both may be arrays of names, for a mixed book.
+    Times are years from today.
+    """
+
+    right: Numbers
+    strike: Numbers
+    expiry: Numbers
+    exercise: Exercise
+
+    linear_tails: ClassVar = True
+
+    def __init__(
+        self,
+        right: Names | Numbers,
+        strike: Numbers,
+        expiry: Numbers,
+        exercise: Names | Exercise = "european",
+        exercise_times: Numbers | None = None,
+    ) -> None:
+        self.right = right_sign(right)
+        self.strike = numbers("strike", strike)
+        self.expiry = numbers("expiry", expiry)
+        self.exercise = Exercise.of(exercise, exercise_times)
+
+    def payoff(self, nodes: Nodes) -> Array:
+        return nodes.hinge(self.strike, self.right)
+
+    def intrinsic(self, nodes: Nodes) -> Offer:
+        return vanilla_intrinsic(nodes, self.right, self.strike)
+
+    def anchor(self) -> Numbers:
+        return self.strike
+
+    def floor(self) -> Numbers:
+        return 0.0
+
+    def scales_with_strike(self) -> bool:
+        return True
+
+    def checks(self) -> Iterator[Check]:
+        yield check_right(self.right)
+        yield not_negative("strike", self.strike)
+        yield from super().checks()

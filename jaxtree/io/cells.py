@@ -1,0 +1,58 @@
+"""Turn cells into numbers, names, times and lists. A bad cell raises `ValueError` with a remedy."""
+
+import json
+import math
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+from jaxtree.io.tables import ABSENT
+
+DAYS_IN_YEAR = 365
+
+
+def is_blank(cell: Any) -> bool:
+    return cell is None or cell is ABSENT or (isinstance(cell, str) and not cell.strip())
+
+
+@dataclass(frozen=True)
+class Notation:
+    """How a file writes its values."""
+
+    as_of: date | None = None
+
+    def number(self, cell: Any) -> float:
+        try:
+            value = math.nan if isinstance(cell, bool) else float(cell)
+        except (TypeError, ValueError, OverflowError):
+            raise ValueError("give a number") from None
+        if not math.isfinite(value):
+            raise ValueError("give a finite number")
+        return value
+
+    def name(self, cell: Any) -> str:
+        return str(cell).strip().lower()
+
+    def time(self, cell: Any) -> float:
+        """Years from today, given as such or as a date (Actual/365)."""
+        try:
+            return self.number(cell)
+        except ValueError:
+            pass
+        try:
+            day = date.fromisoformat(str(cell).strip())
+        except ValueError:
+            raise ValueError("give years from today, or a date such as 2027-03-19") from None
+        if self.as_of is None:
+            raise ValueError("give --as-of DATE, to count from")
+        return (day - self.as_of).days / DAYS_IN_YEAR
+
+    def items(self, cell: Any) -> list[Any]:
+        try:
+            found = json.loads(cell) if isinstance(cell, str) else cell
+        except json.JSONDecodeError:
+            raise ValueError("give a JSON list, such as [0.5, 1]") from None
+        return found if isinstance(found, list) else [found]
+
+    def times(self, cell: Any) -> list[float]:
+        return [self.time(item) for item in self.items(cell)]

@@ -1,0 +1,1 @@
+"""Lattices. A lattice owns geometry and weights, and knows no product."""

@@ -1,0 +1,222 @@
+"""The tree of one asset: a band of equally spaced log prices that follows the forward.
+
+Nodes that the spot is all but certain not to reach are left out, so that work grows as
+steps^1.5 rather than steps^2 and every slice has the same shape.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtree.lattices.base import Tree
+from jaxtree.lattices.timeline import Timeline, total
+from jaxtree.market import Accrual
+from jaxtree.nodes import Move, Nodes, Offer
+
+# Whole vectors leave no remainder for the CPU to finish one node at a time.
+VECTOR = 8
+
+
+class Branching(NamedTuple):
+    """How nodes branch, with one row per period.
+
+    Branches are one spacing apart in log price. The lowest of two moves by `glide`, as does the
+    middle one of three.
+    """
+
+    accrual: Accrual  # over one step
+    glide: Array
+    probabilities: tuple[Array, ...]  # lowest branch first
+    grid: Array  # which of the tree's spacings is in force
+
+
+class Layout(NamedTuple):
+    centre: Array  # the price at the middle node
+    grid: Array
+
+
+class Step(NamedTuple):
+    period: Array
+    time: Array
+    centre: Array
+    shift: Array  # where the lowest branch of a node lands, in nodes
+    kind: Array
+    entry: Array
+    before: Layout | None  # the layout just before an event that changes it
+
+
+class Band(Tree):
+    """A slice has ghost nodes at each end, where the values continue linearly in the spot."""
+
+    steps: Step
+    final: Step
+    valid: Array
+    moves: Move  # one row per period
+    grids: Array  # one per period
+    spacings: Array  # one per grid
+    ratios: Array  # (grids, nodes): each node's price over the centre's
+    slopes: Array  # (grids, 2, places): distances in price from an edge node, in edge cells
+
+    @classmethod
+    def lay(
+        cls,
+        timeline: Timeline,
+        branching: Branching,
+        spacings: Array,
+        half_width: int,
+        origin: Array,
+        lead: Array | float = 0.0,
+        moves_grid: Array | None = None,
+        valid: Array | bool = True,
+        **fields: Any,
+    ) -> Self:
+        """Put a node on `origin` today, and the middle node about `lead` above it in log price.
+
+        `moves_grid` marks the periods whose event carries the values over to a new layout.
+        """
+        periods, spread = timeline.periods, timeline.spread
+        accrual, glide, probabilities, grids = branching
+        ghosts = len(probabilities) - 1
+        below = ghosts // 2
+        spacing = spacings if len(spacings) == 1 else spacings[grids]
+
+        # The middle node follows the forward by whole nodes, at most one branch each step.
+        limits = -0.999 * below * spacing, 0.999 * spacing
+        pull = lax.stop_gradient(jnp.clip(accrual.rate - accrual.div_yield - glide, *limits))
+        target = lead + timeline.accumulate(pull)
+        glided = timeline.accumulate(glide)
+
+        def nearest(target: Array) -> Array:
+            # The odd offset keeps symmetric trees away from ties, which rounding could flip.
+            return jnp.floor(lax.stop_gradient(target / spread(spacing)) + 0.4863)
+
+        middle = nearest(target)
+        arrival = jnp.concatenate([middle[:1], middle[:-1]])
+        before = None
+        if moves_grid is not None:
+            moved = jnp.roll(timeline.at_period_start(moves_grid), 1)
+            arrival = jnp.where(moved, nearest(target + spread(pull)), arrival)
+            reached = origin * jnp.exp(glided + spread(glide) + arrival * spread(spacing))
+            before = Layout(jnp.roll(reached, -1), jnp.roll(spread(grids), -1))
+        steps = Step(
+            period=timeline.period,
+            time=spread(periods.start) + timeline.place * spread(periods.length / timeline.counts),
+            centre=origin * jnp.exp(glided + middle * spread(spacing)),
+            shift=(middle - arrival - below).astype(int),
+            kind=timeline.at_period_start(periods.kind),
+            entry=timeline.at_period_start(periods.entry),
+            before=before,
+        )
+        discount = jnp.exp(-accrual.rate)
+        moves = Move(
+            interest=-jnp.expm1(-accrual.rate),
+            payout=-jnp.expm1(-accrual.div_yield),
+            factors=tuple(jnp.exp(glide + spacing * (k - below)) for k in range(ghosts + 1)),
+            weights=tuple(discount * probability for probability in probabilities),
+        )
+        width = -(-(2 * half_width + 1) // VECTOR) * VECTOR
+        # A ghost's branches reach from 2 ghosts below to 2 ghosts above an edge node.
+        reach = spacings[:, None, None] * np.arange(-2 * ghosts, 2 * ghosts + 1)
+        inward = spacings[:, None, None] * np.array([[1], [-1]])
+        negative = sum(total(1 - (probability > -1e-12)) for probability in probabilities)
+        return cls(
+            steps=jax.tree.map(lambda rows: rows[1:], steps),
+            final=jax.tree.map(lambda rows: rows[0], steps),
+            valid=jnp.logical_and(negative == 0, valid),
+            moves=moves,
+            grids=grids,
+            spacings=spacings,
+            ratios=jnp.exp(spacings[:, None] * (np.arange(width) - width // 2)),
+            slopes=jnp.expm1(reach) / jnp.expm1(inward),
+            **fields,
+        )
+
+    @property
+    def width(self) -> int:
+        return self.ratios.shape[-1]
+
+    @property
+    def ghosts(self) -> int:
+        return len(self.moves.weights) - 1
+
+    def layout(self, step: Step) -> Layout:
+        return Layout(step.centre, row(self.grids, step.period))
+
+    def spots(self, layout: Layout) -> Array:
+        return row(self.ratios, layout.grid) * layout.centre
+
+    def nodes(self, step: Step) -> Nodes:
+        move = jax.tree.map(lambda rows: row(rows, step.period), self.moves)
+        return Nodes(step.time, self.spots(self.layout(step)), move)
+
+    def _weigh(self, values: Array, start: Array, size: int, step: Step) -> Array:
+        terms = [
+            row(weights, step.period)
+            * lax.dynamic_slice_in_dim(values, start + k, size, -1, allow_negative_indices=False)
+            for k, weights in enumerate(self.moves.weights)
+        ]
+        return sum(terms[1:], terms[0])
+
+    def expectation(self, later: Array, step: Step) -> Array:
+        return self._weigh(later, self.ghosts + step.shift, self.width, step)
+
+    def _edges(self, stored: Array) -> list[tuple[Array, Array]]:
+        """At each end, the value on the edge node and its change to the next node inward."""
+        low, high = self.ghosts, self.ghosts + self.width - 1
+        pairs = [
+            (stored[..., a : a + 1], stored[..., b : b + 1])
+            for a, b in ((low, low + 1), (high, high - 1))
+        ]
+        return [(edge, inner - edge) for edge, inner in pairs]
+
+    def store(self, values: Array, layout: Any) -> Array:
+        ghosts = self.ghosts
+        (low, rise), (high, fall) = self._edges(
+            jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(ghosts, ghosts)])
+        )
+        under, over = row(self.slopes, self.layout(layout).grid)
+        parts = (
+            low + rise * under[ghosts : 2 * ghosts],
+            values,
+            high + fall * over[2 * ghosts + 1 : 3 * ghosts + 1],
+        )
+        return jnp.concatenate(parts, -1)
+
+    def overwrite(self, spare: Array, values: Array, later: Array, step: Step) -> Array:
+        # Ghosts are rolled back from the later slice: reading the new one would make XLA copy it.
+        ghosts = self.ghosts
+        stored = lax.dynamic_update_slice_in_dim(spare, values, ghosts, -1)
+        discount = sum(row(weights, step.period) for weights in self.moves.weights)
+        slopes = row(self.slopes, self.layout(step).grid)
+        places = (ghosts, 0), (2 * ghosts + 1, ghosts + self.width)
+        for (edge, change), table, (start, place) in zip(
+            self._edges(later), slopes, places, strict=True
+        ):
+            ghost = discount * edge + change * self._weigh(table, start + step.shift, ghosts, step)
+            stored = lax.dynamic_update_slice_in_dim(stored, ghost, place, -1)
+        return stored
+
+    def values(self, stored: Array) -> Array:
+        return stored[..., self.ghosts : -self.ghosts]
+
+    def read(self, values: Array, spots: Array, offers: tuple[Offer, Offer] | None) -> Array:
+        """The middle node's value, with the slope and curvature of a parabola through it.
+
+        The other two points are what the tree would give from neighbouring spots. A trinomial
+        tree skips a node, since with little weight in the middle it is two interleaved trees.
+        """
+        middle, skip = self.width // 2, self.ghosts
+        low, centre, high = (values[..., middle + k, None] for k in (-skip, 0, skip))
+        down, up = jnp.expm1(-skip * self.spacings[0]), jnp.expm1(skip * self.spacings[0])
+        under, over = (low - centre) / down, (high - centre) / up
+        move = spots / self.first.centre - 1
+        return centre + move * (over + (move - up) * (over - under) / (up - down))
+
+
+def row(table: Array, index: Array) -> Array:
+    if len(table) == 1:
+        return table[0]
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)

@@ -1,0 +1,125 @@
+"""What the rollback asks of a lattice, and what a lattice is told of a contract."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtree.checks import InputError
+from jaxtree.nodes import Nodes, Offer
+
+MAX_STEPS = 1_000_000
+
+
+class Dates(NamedTuple):
+    name: str
+    times: Array
+
+
+class Request(NamedTuple):
+    """What one trade needs from its lattice."""
+
+    today: Array  # zero; theta is the derivative in it
+    expiry: Array
+    root: Array  # today's spot, or the lowest of a sweep; it carries no derivative
+    sweep: bool  # whether to make room for spots above the root
+    dates: tuple[Dates, ...]  # one list per kind of event, in the order of a shared date
+    anchor: Array | None
+    exercisable: Array
+    linear_tails: bool
+    deviations: float | None = None  # how far the nodes must reach, if not the usual distance
+
+
+class Tree(eqx.Module):
+    """A lattice laid out for one trade.
+
+    A slice is whatever the tree stores between steps; values are what contracts see of it. Each
+    row of `steps` has the `kind` of event on its date (0 for none, else counted from 1 through
+    `Request.dates`, then through `own_events`) and the `entry` of the date in that list.
+    """
+
+    steps: eqx.AbstractVar[Any]  # latest first
+    final: eqx.AbstractVar[Any]  # a step of no length at expiry
+    valid: eqx.AbstractVar[Array]  # false makes the price NaN
+
+    @property
+    def taken(self) -> Array | None:
+        """Which blocks of `steps` to take, if not all: see `rollback`."""
+        return None
+
+    @property
+    def first(self) -> Any:
+        return jax.tree.map(lambda rows: rows[-1], self.steps)
+
+    @abc.abstractmethod
+    def nodes(self, step: Any) -> Nodes:
+        """The nodes at the start of a step."""
+
+    @abc.abstractmethod
+    def expectation(self, later: Array, step: Any) -> Array:
+        """The values at the start of a step of holding on until the slice at its end."""
+
+    @abc.abstractmethod
+    def store(self, values: Array, step: Any) -> Array:
+        """The slice that holds these values."""
+
+    def overwrite(self, spare: Array, values: Array, later: Array, step: Any) -> Array:
+        """`store` for values rolled back from the slice `later`. It may reuse the slice `spare`."""
+        return self.store(values, step)
+
+    @abc.abstractmethod
+    def values(self, stored: Array) -> Array:
+        """The inverse of `store`."""
+
+    @abc.abstractmethod
+    def read(self, values: Array, spots: Array, offers: tuple[Offer, Offer] | None) -> Array:
+        """Today's values at `spots`, given any offer on today's nodes and at those spots."""
+
+    def covers(self, spots: Array) -> Array:
+        """Which spots of a sweep can be read from this tree."""
+        return jnp.ones(spots.shape[-1], bool)
+
+    def own_events(self) -> tuple[Any, ...]:
+        """Functions `(step, values) -> values` for events that the tree itself has added."""
+        return ()
+
+
+class Lattice(eqx.Module):
+    """A recipe for trees. It holds settings, and no market data."""
+
+    # Whether a tree can be read at many spots, so that a sweep shares one rollback.
+    shares: ClassVar[bool] = False
+
+    def variants(self, request: Request) -> Sequence[Any] | np.ndarray:
+        """What sets apart each tree to be rolled back, the most accurate first.
+
+        The rows of an array are traced, so that all the trees share one compiled rollback.
+        """
+        return (None,)
+
+    @abc.abstractmethod
+    def tree(self, request: Request, market: Any, variant: Any) -> Tree: ...
+
+    def combine(self, request: Request, prices: Sequence[Array]) -> Array:
+        """One price from those of the trees."""
+        return sum(prices[1:], prices[0]) / len(prices)
+
+    def doubt(self, request: Request, market: Any, prices: Sequence[Array], spots: Array) -> Array:
+        """A cheap sign of error, several times its usual size; zero if the lattice has none."""
+        return jnp.zeros_like(prices[0])
+
+    def explain(self, request: Request, market: Any) -> str | None:
+        """Why the trees of a known trade are not valid, and what would make them so."""
+        return None
+
+
+def step_count(steps: Any, least: int = 1) -> int:
+    whole = hasattr(steps, "__index__") and not isinstance(steps, bool)
+    if not whole or not least <= steps <= MAX_STEPS:
+        raise InputError(f"steps is {steps!r}: give a whole number from {least} to {MAX_STEPS:,}")
+    return int(steps)

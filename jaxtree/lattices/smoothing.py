@@ -1,0 +1,157 @@
+"""Decisions that fall between nodes, made so that a price converges smoothly."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
+
+from jaxtree.nodes import Nodes, Offer
+
+# The width of the smoothed step, in nodes. At this width the position of the step between two
+# nodes moves a price by less than 1e-3 of what it does without smoothing.
+BLUR = 0.75
+
+# Samples per node of a function with unknown kinks. A jump is misplaced by half a sample at most.
+SAMPLES = 256
+
+
+def _kernel(distance: Array) -> tuple[Array, Array, Array]:
+    """z, Φ(z) and φ(z) for a distance in nodes. Far out they are exactly those of a sharp step."""
+    z = jnp.clip(distance / BLUR, -9, 9)
+    density = jnp.where(abs(z) < 9, jnp.exp(-z * z / 2) / np.sqrt(2 * np.pi), 0)
+    return z, 0.5 + 0.5 * lax.erf(z / np.sqrt(2)), density
+
+
+def blend(distance: Array, positive: ArrayLike, otherwise: ArrayLike) -> Array:
+    """A step at distance 0 (in nodes) whose sum against a smooth density errs as spacing^4.
+
+    The step is Φ(z) + z φ(z)/2, the integral of a Gaussian kernel corrected to have no variance.
+    """
+    z, step, density = _kernel(distance)
+    weight = step + z * density / 2
+    return weight * positive + (1 - weight) * otherwise
+
+
+def ramp(margin: Array, distance: Array, change: Array) -> Array:
+    """max(margin, 0), smoothed like `blend`. `change` is that of the margin per node."""
+    z, step, density = _kernel(distance)
+    # The second term has no mass. It cancels the spacing^4 error of the first and of the tree,
+    # which the extrapolation of an American price would leave in.
+    return margin * (step + z * density / 2) + 0.4 * BLUR * change * (1 - z * z) * density
+
+
+def distance_to_zero(margin: Array, change: Array) -> Array:
+    near = abs(margin) < 99 * change
+    return jnp.where(near, margin / jnp.where(near, change, 1), jnp.where(margin > 0, 99, -99))
+
+
+def slope(margin: Array, axes: tuple[int, ...]) -> Array:
+    """The length of the gradient of `margin`, per node."""
+    margin = lax.stop_gradient(margin)
+    squares = [jnp.gradient(margin, axis=axis) ** 2 for axis in axes]  # type: ignore[operator]
+    return jnp.sqrt(sum(squares[1:], squares[0]))
+
+
+@jax.custom_jvp
+def exercise_between_nodes(held: Array, value: Array, gain: Array, p: Array) -> Array:
+    """max(held, value) for a boundary that may lie between nodes; p > 0 weighs a side branch.
+
+    Near the boundary the premium V - e is δ y²/(2p), where δ is the gain from exercise and y the
+    distance in nodes. A node with 0 < y < 1 has a branch into the exercise region, which carries
+    0 instead of the parabola's continuation, so held - e = δ (y² - p (1 - y)²)/(2p). Solving
+    that for y restores the premium, and cuts the error from spacing² to spacing³.
+    """
+    # Written with one square root and no division, since they are most of the time of a step.
+    excess = held - value
+    lifted = excess + 0.5 * gain
+    scaled = (p / (1 - p)) * gain
+    premium = (lifted + scaled - jnp.sqrt(scaled * (scaled + 2 * lifted))) * (1 / (1 - p))
+    outside = (gain <= 0) | (2 * p * excess > gain)
+    return jnp.where(outside, held, jnp.where(lifted > 0, value + premium, value))
+
+
+@partial(exercise_between_nodes.defjvp, symbolic_zeros=True)
+def _exercise_tangent(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """All four partial derivatives follow from y, which every tangent then shares.
+
+    XLA stores the result of a root or a division, and recomputes anything cheaper for each use.
+    """
+    held, value, gain, p = primals
+    ratio = jnp.where(gain > 0, held - value, 1) / jnp.where(gain > 0, gain, 1e-30)
+    root = jnp.sqrt(p + 2 * p * (1 - p) * lax.clamp(-0.5, ratio, 0.5 / p))
+    y = (root - p) * (1 / (1 - p))
+    by_held = y / root
+    by_gain = by_held * (0.5 - 0.5 * y)
+    partials = by_held, 1 - by_held, by_gain, by_gain * y * gain * (-1 / p)
+    terms = [a * b for a, b in zip(partials, tangents, strict=True) if type(b) is not SymbolicZero]
+    primal = jnp.where(root < 1 - 1e-12, value + gain * y * y * (0.5 / p), held)
+    return primal, sum(terms[1:], terms[0])
+
+
+class SmoothNodes(Nodes):
+    """The nodes of the default lattice."""
+
+    spacing: Array
+    softness: Array  # below 1 when there is too little vol to blur anything
+
+    @property
+    def _blur(self) -> Array:
+        return jnp.maximum(self.softness, 1e-3)
+
+    def _distance(self, level: ArrayLike) -> Array:
+        return jnp.log(self.spots / jnp.clip(level, 1e-150, 1e150)) / (self._blur * self.spacing)
+
+    def _root_distance(self, margin: Array) -> tuple[Array, Array]:
+        """How many nodes it is to where `margin` is zero, and the margin's change per node."""
+        # A margin that grows with the spot would never look more than 1/spacing nodes from zero.
+        damping = lax.stop_gradient(1 + self.spots / self.spots[len(self.spots) // 2])
+        change = self._blur * damping * slope(margin / damping, (-1,))
+        return distance_to_zero(margin, change), change
+
+    def choose(self, margin: Array, positive: ArrayLike, otherwise: ArrayLike) -> Array:
+        return blend(self._root_distance(margin)[0], positive, otherwise)
+
+    def above(self, level: ArrayLike, above: ArrayLike, otherwise: ArrayLike) -> Array:
+        return blend(self._distance(level), above, otherwise)
+
+    def hinge(self, level: Array, sign: Array) -> Array:
+        change = level * self._blur * lax.stop_gradient(self.spacing)
+        return ramp(sign * (self.spots - level), sign * self._distance(level), change)
+
+    def maximum(self, first: ArrayLike, second: ArrayLike) -> Array:
+        margin = jnp.subtract(second, first)
+        return jnp.asarray(first) + ramp(margin, *self._root_distance(margin))
+
+    def sample(self, function: Callable[[Array], Array]) -> Array:
+        """Average around each node with the cubic interpolation kernel, which is fourth order."""
+        width = len(self.spots)
+        within = (np.arange(SAMPLES) + 0.5) / SAMPLES
+        positions = np.arange(-2, width + 1)[:, None] + within
+        samples = function(self.spots[0] * jnp.exp(self.spacing * positions))
+        distance = abs(np.arange(-2, 2)[:, None] + within)
+        kernel = (
+            (distance - 1)
+            * (distance - 2)
+            * np.where(distance < 1, (distance + 1) / 2, (3 - distance) / 6)
+        )
+        parts = samples @ (kernel / kernel.sum()).T
+        average = sum(parts[..., cell : cell + width, cell] for cell in range(4))
+        return jnp.where(self.softness > 0.5, average, function(self.spots))
+
+    def exercise(self, held: Array, offer: Offer) -> Array:
+        # With the gain scaled down to nothing, this is the plain maximum.
+        p = jnp.maximum((self.move.weights[0] + self.move.weights[-1]) / 2, 1e-12)
+        gain = jnp.maximum(self.softness, 1e-30) * offer.gain
+        return exercise_between_nodes(held, offer.value, gain, p)
+
+    def offer(self, function: Callable[[Array], Array]) -> Offer:
+        # At a peak of the payoff the gain is a spike, and says nothing of the premium's shape.
+        value, gain = super().offer(function)
+        beside = jnp.minimum(jnp.roll(gain, 1, -1), jnp.roll(gain, -1, -1))
+        return Offer(value, jnp.where(gain > 2 * beside, jnp.maximum(beside, 1e-9 * gain), gain))

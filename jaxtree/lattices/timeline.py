@@ -1,0 +1,93 @@
+"""Cut a contract's life into periods at its dates, and the periods into steps."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtree.terms import SAME_DATE
+
+
+class Periods(NamedTuple):
+    """Today's period, then one starting at each date, then perhaps an empty one at expiry.
+
+    Every date has its own period, which is empty if the next date is the same. So a step never
+    has more than one event, and shapes depend only on how many dates there are.
+    """
+
+    start: Array
+    end: Array
+    kind: Array  # the event at the start: 0 for none, else counted from 1
+    entry: Array  # its index in its own list of dates
+
+    @property
+    def length(self) -> Array:
+        return self.end - self.start
+
+
+def is_ahead(times: Array, expiry: Array) -> Array:
+    """Which dates need a step. Those of today are applied at the spot, and need none."""
+    return (times > SAME_DATE) & (times <= expiry + SAME_DATE)
+
+
+def cut(today: Array, expiry: Array, dates: Sequence[Array], odd: bool = False) -> Periods:
+    """The empty last period takes spare steps, which dates or an `odd` count leave over."""
+    if not dates:
+        marks = jnp.stack([today, expiry, expiry][: 2 + odd])
+        return Periods(marks[:-1], marks[1:], *jnp.zeros((2, 1 + odd), int))
+    sizes = [len(times) for times in dates]
+    times = jnp.concatenate(dates)
+    ahead = is_ahead(times, expiry)
+    times = jnp.where(ahead, times, expiry)
+    kind = jnp.where(ahead, np.repeat(np.arange(len(dates)) + 1, sizes), 0)
+    entry = jnp.asarray(np.concatenate([np.arange(size) for size in sizes]))
+    # The sort is stable, so events that share a date keep the order of their kinds.
+    order = jnp.argsort(jnp.round(lax.stop_gradient(times) / SAME_DATE))
+    marks = jnp.concatenate([today[None], times[order], expiry[None], expiry[None]])
+    return Periods(marks[:-1], marks[1:], jnp.pad(kind[order], 1), jnp.pad(entry[order], 1))
+
+
+class Timeline(NamedTuple):
+    """The steps of all periods, latest first, after one of no length that stands for expiry."""
+
+    periods: Periods
+    counts: Array  # steps in each period
+    period: Array  # the period of each step
+    place: Array  # how many steps of its period come before it
+
+    def spread(self, values: Array) -> Array:
+        """For each step, the value of its period."""
+        return values[0] if len(values) == 1 else values[self.period]
+
+    def accumulate(self, per_step: Array) -> Array:
+        """The sum of a quantity over earlier steps, given its value on each period's steps."""
+        return self.spread(sum_before(per_step * self.counts)) + self.place * self.spread(per_step)
+
+    def at_period_start(self, values: Array) -> Array:
+        return jnp.where(self.place == 0, self.spread(values), 0)
+
+
+def total(values: Array) -> Array:
+    """The sum over periods. Without dates it needs no reduction, which `kernel` cannot merge."""
+    return sum(values[1:], values[0]) if len(values) <= 2 else values.sum(0)
+
+
+def sum_before(values: Array) -> Array:
+    return jnp.pad(values[:-1] if len(values) <= 2 else jnp.cumsum(values[:-1]), (1, 0))
+
+
+def fill(periods: Periods, counts: Array, most: int) -> Timeline:
+    """Lay out `counts` steps per period, which without the spare ones come to at most `most`."""
+    counts = jnp.maximum(counts.astype(int), 1)
+    first = sum_before(counts)
+    steps = jnp.asarray(np.arange(most + most % 2, -1, -1))
+    if len(counts) == 1:
+        period, steps = jnp.zeros_like(steps), jnp.minimum(steps, counts[0])
+    elif len(counts) == 2:
+        period = 1 * (steps >= first[1])
+    else:
+        period = jnp.searchsorted(first[1:], steps, "right", method="scan_unrolled")
+    timeline = Timeline(periods, counts, period, steps)
+    return timeline._replace(place=steps - timeline.spread(first))

@@ -1,0 +1,134 @@
+"""Greeks by automatic differentiation."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxtree.checks import InputError
+from jaxtree.contracts.base import Contract
+from jaxtree.contracts.vanilla import Vanilla
+from jaxtree.induction import Trade, Valuation, valuation
+from jaxtree.lattices.base import Lattice
+from jaxtree.lattices.textbook import Textbook
+from jaxtree.market import Market
+from jaxtree.pricing import run
+from jaxtree.terms import choice
+
+FIRST_ORDER = ("vega", "rho", "div_rho", "theta")
+EXTRA = ("vanna", "volga", "strike_delta", "strike_gamma")
+
+
+class Greeks(eqx.Module):
+    """Plain derivatives of the price: per 1.00 of vol, rate or yield, and per year."""
+
+    price: Array
+    delta: Array
+    gamma: Array
+    vega: Array
+    rho: Array  # with the yield held fixed
+    div_rho: Array
+    theta: Array  # as today moves towards every date of the trade
+    vanna: Array | None = None
+    volga: Array | None = None
+    strike_delta: Array | None = None
+    strike_gamma: Array | None = None
+
+
+def greeks(
+    contract: Contract,
+    market: Market,
+    lattice: Lattice | None = None,
+    *,
+    extra: Sequence[str] = (),
+    mesh: Mesh | None = None,
+) -> Greeks:
+    """The price and Greeks of every trade. Arguments and errors are those of `price`.
+
+    `extra` asks for any of "vanna", "volga", "strike_delta" and "strike_gamma".
+
+    On a textbook lattice, delta and gamma come from the neighbours of today's node, and the rest
+    are derivatives of the textbook number, which oscillate with the steps.
+    """
+    names = [extra] if isinstance(extra, str) else list(extra)
+    choice("extra", names, EXTRA)
+    if isinstance(lattice, Textbook) and (refused := {"volga", "strike_gamma"} & set(names)):
+        raise InputError(
+            f"extra has '{min(refused)}', but a textbook price has kinks in the vol and the "
+            "strike, and no useful second derivative: use the default lattice"
+        )
+    if any(name.startswith("strike") for name in names) and not hasattr(contract, "strike"):
+        raise InputError(f"{type(contract).__name__} has no strike: leave its Greeks out of extra")
+    results = run(MeasureGreeks(tuple(sorted(set(names)))), contract, market, lattice, mesh)
+    return Greeks(**{name: value for name, value in results.items() if name != "doubt"})
+
+
+@dataclasses.dataclass(frozen=True)
+class MeasureGreeks:
+    """Forward mode, with one tangent for each first-order Greek beside a single rollback.
+
+    The spot enters only when today's slice is read, so delta and gamma need no tangent slices.
+    """
+
+    extra: tuple[str, ...] = ()
+
+    def __call__(self, trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str, Any], Array]:
+        zero = jnp.zeros(())
+        undated = type(trade.contract) is Vanilla and not trade.contract.events()
+        names = FIRST_ORDER[:-1] if undated else FIRST_ORDER
+
+        def value(spot: Array = zero, strike: Array | None = None, **bumps: Array) -> Valuation:
+            contract, market = trade
+            if strike is not None:
+                contract = eqx.tree_at(lambda c: c.strike, contract, replace_fn=strike.__add__)
+            market = market.bumped(spot, bumps.get("vega"), bumps.get("rho"), bumps.get("div_rho"))
+            return valuation(Trade(contract, market), lattice, root, bumps.get("theta", zero))
+
+        def by_spot(bumps: Array) -> tuple[Any, Any]:
+            named = dict(zip(names, bumps, strict=True))
+            at, delta, gamma = _two_derivatives(lambda spot: value(spot, **named))
+            return (at.price, delta if "vanna" in self.extra else None), (at, delta, gamma)
+
+        (slopes, cross), (at, delta, gamma) = jax.jacfwd(by_spot, has_aux=True)(
+            jnp.zeros(len(names))
+        )
+        results = {"price": at.price, "doubt": at.doubt, "delta": delta, "gamma": gamma}
+        results.update(zip(names, slopes.T, strict=True))
+        if "theta" not in names:
+            results["theta"] = _theta_by_scaling(trade, results)
+        if "vanna" in self.extra:
+            results["vanna"] = cross[:, 0]
+        if "volga" in self.extra:
+            results["volga"] = _two_derivatives(lambda vol: value(vega=vol))[2]
+        if {"strike_delta", "strike_gamma"} & set(self.extra):
+            _, first, second = _two_derivatives(lambda strike: value(strike=strike))
+            found = {"strike_delta": first, "strike_gamma": second}
+            results.update({name: found[name] for name in found if name in self.extra})
+        return results, at.covered
+
+
+def _theta_by_scaling(trade: Trade, greeks: dict[str, Array]) -> Array:
+    """Without dates, expiry enters only as σ²T, rT and qT, so theta needs no tangent of its own."""
+    market, expiry = trade.market, trade.contract.expiry
+    change = market.vol / 2 * greeks["vega"] + market.rate * greeks["rho"]
+    return -(change + market.div_yield * greeks["div_rho"]) / jnp.where(expiry > 0, expiry, 1)
+
+
+def _two_derivatives(function: Callable[[Array], Valuation]) -> tuple[Valuation, Array, Array]:
+    """A valuation at a bump of zero, and the first two derivatives of its price in the bump."""
+    at, along = (jnp.zeros(()),), (jnp.ones(()),)
+
+    def price(bump: Array) -> tuple[Array, Valuation]:
+        value = function(bump)
+        return value.price, value
+
+    def slope(bump: Array) -> tuple[Array, Valuation]:
+        return jax.jvp(price, (bump,), along, has_aux=True)[1:]
+
+    first, second, value = jax.jvp(slope, at, along, has_aux=True)
+    return value, first, second
