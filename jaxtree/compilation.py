@@ -84,22 +84,21 @@ class DiskCache:
         )
         key = hashlib.sha256(described.encode()).hexdigest()
         if key not in self.loaded:
-            devices = list(mesh.devices.flat) if mesh else jax.local_devices()[:1]
-            self.loaded[key] = self._read(key, book, lattice, devices) or self._write(
+            self.loaded[key] = self._read(key, book, lattice) or self._write(
                 key, _compiler(options).lower(measure, book, lattice, mesh).compile()
             )
         return self.loaded[key]
 
-    def _read(self, key: str, book: Trade, lattice: Lattice, devices: list[Any]) -> Any:
+    def _read(self, key: str, book: Trade, lattice: Lattice) -> Any:
         try:
             # Like any cache of machine code, this trusts whoever can write to the folder.
             digest, _, payload = (self.folder / key).read_bytes().partition(b"\n")
             if digest != hashlib.sha256(payload).hexdigest().encode():
                 return None
-            code, outputs = pickle.loads(payload)
+            code, outputs, devices = pickle.loads(payload)
             inputs = jax.tree.structure(((book, lattice), {}))
             return serialize_executable.deserialize_and_load(
-                code, inputs, outputs, execution_devices=devices
+                code, inputs, outputs, execution_devices=jax.local_devices()[:devices]
             )
         except (OSError, pickle.UnpicklingError, RuntimeError, ValueError):
             return None
@@ -107,7 +106,8 @@ class DiskCache:
     def _write(self, key: str, compiled: Any) -> Any:
         with suppress(OSError):
             code, _, outputs = serialize_executable.serialize(compiled)
-            payload = pickle.dumps((code, outputs))
+            devices = len(compiled.runtime_executable().local_devices())
+            payload = pickle.dumps((code, outputs, devices))
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             with tempfile.NamedTemporaryFile(dir=self.folder, delete=False) as file:
                 file.write(hashlib.sha256(payload).hexdigest().encode() + b"\n" + payload)

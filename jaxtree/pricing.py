@@ -47,7 +47,7 @@ def estimate(
 ) -> Estimate:
     """`price`, with an estimate of its absolute error that is usually a few times too large.
 
-    The estimate is the change from halving the steps, plus a fifth of what extrapolation added
+    The estimate is the change from halving the steps, plus half of what extrapolation added
     in case those two prices agree by chance. It is not a bound.
     """
     lattice = lattice or Accurate()
@@ -61,7 +61,9 @@ def estimate(
     full, half = (
         run(measure_price, contract, market, each, mesh, warn=False) for each in (lattice, other)
     )
-    return Estimate(full["price"], abs(full["price"] - half["price"]) + full["doubt"] / 5)
+    truncation = 4e-5 / steps * market.spot  # both prices leave out much the same nodes
+    error = abs(full["price"] - half["price"]) + full["doubt"] / 2 + truncation
+    return Estimate(full["price"], error)
 
 
 def measure_price(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str, Array], Array]:

@@ -23,8 +23,8 @@ from jaxtree.terms import batch_shape, broadcast, single_choice
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
 
 # Unless steps are given, a price whose doubt is this share of the spot is redone with more.
-REDO = 2.5e-5
-REDO_FACTORS = (4, 16)
+REDO = 2e-5
+REDO_FACTORS = (4, 16, 64)
 
 SMALL_SWEEP = 128
 

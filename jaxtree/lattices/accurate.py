@@ -17,6 +17,7 @@ from jaxtree.lattices.smoothing import SmoothNodes
 from jaxtree.lattices.timeline import Periods, cut, fill, is_ahead, total
 from jaxtree.market import Accrual, Market
 from jaxtree.nodes import Offer
+from jaxtree.terms import SAME_DATE
 
 DEFAULT_STEPS = 400
 
@@ -27,7 +28,7 @@ REFINEMENT = 4
 EXERCISE_ORDER = 1.37
 
 # The spacing when there is no vol. Any smaller, and rounding would show in gamma.
-LEAST_SPACING = 2e-5
+LEAST_SPACING = 4e-6
 
 # How many standard deviations of spots one rollback of a sweep serves.
 SWEEP_DEVIATIONS = 6.0
@@ -59,8 +60,10 @@ class Accurate(Lattice):
         return np.array([REFINEMENT, 1])
 
     def tree(self, request: Request, market: Market, variant: Array | int) -> "SmoothBand":
-        coarse = 2 * math.ceil((self.steps or DEFAULT_STEPS) / REFINEMENT / 2)
-        return _grow(_plan(request, market, coarse), request, market, variant)
+        return _grow(self._plan(request, market), request, market, variant)
+
+    def _plan(self, request: Request, market: Market) -> "Plan":
+        return _plan(request, market, 2 * math.ceil((self.steps or DEFAULT_STEPS) / REFINEMENT / 2))
 
     def combine(self, request: Request, prices: Sequence[Array]) -> Array:
         fine, coarse = prices
@@ -74,10 +77,18 @@ class Accurate(Lattice):
         # agree by chance. The factor is fitted to the errors of such options.
         life = market.accrual(request.today, request.expiry)
         carry = jnp.maximum(abs(life.rate), abs(life.div_yield))
-        travel = jnp.sqrt(life.variance) + abs(life.rate - life.div_yield)
+        deviation, drift = jnp.sqrt(life.variance), abs(life.rate - life.div_yield)
+        travel = deviation + 1.5 * drift * deviation / (life.variance + drift**2 / 100 + 1e-30)
         unseen = 0.12 * carry * travel * spots / (self.steps or DEFAULT_STEPS) ** 1.5
         unseen = jnp.where(request.exercisable, jnp.minimum(unseen, abs(prices[0]) / 100), 0)
-        return jnp.maximum(abs(self.combine(request, prices) - prices[0]), unseen)
+        doubt = jnp.maximum(abs(self.combine(request, prices) - prices[0]), unseen)
+        if not request.dates:
+            return doubt
+        # Kinks on dates only a few steps apart interfere, and the error then falls more slowly.
+        plan = self._plan(request, market)
+        lengths = plan.periods.length[1:-2]
+        crowded = ((plan.counts[1:-2] < 3) & (lengths > SAME_DATE)).any()
+        return jnp.where(crowded, jnp.maximum(doubt, abs(prices[0] - prices[1]) / 2), doubt)
 
     def explain(self, request: Request, market: Market) -> str | None:
         variance = float(market.accrual(request.today, request.expiry).variance)
@@ -91,6 +102,7 @@ class Accurate(Lattice):
 
 class SmoothBand(Band):
     served: Array  # the highest spot that can be read
+    blur: Array
     softness: Array  # one per period
     blocks: Array | None
 
@@ -105,7 +117,9 @@ class SmoothBand(Band):
     def nodes(self, step: Step) -> SmoothNodes:
         plain = super().nodes(step)
         softness = row(self.softness, step.period)
-        return SmoothNodes(plain.time, plain.spots, plain.move, self.ruler(step).spacing, softness)
+        return SmoothNodes(
+            plain.time, plain.spots, plain.move, self.ruler(step).spacing, self.blur, softness
+        )
 
     def read(self, values: Array, spots: Array, offers: tuple[Offer, Offer] | None) -> Array:
         ruler = self.ruler(self.first)
@@ -134,6 +148,7 @@ class Plan(NamedTuple):
     spacings: Array  # the main grid's, then the zoomed grid's if there are dates
     grid: Array
     glide: Array  # how far the nodes move over each period, in log price
+    blur: Array
     softness: Array
 
 
@@ -169,8 +184,18 @@ def _plan(request: Request, market: Market, steps: int) -> Plan:
     # Where drift sweeps the boundary past the nodes, its premium is no longer a parabola.
     outrun = jnp.where(abs(drift) > 4 * room, 4 * room / abs(drift), 1)
     most = steps + 4 * zoom_steps + len(counts) - 1 if dates else steps
-    softness = (natural / spacing * outrun) ** 2
-    return Plan(periods, counts, steps, most, spacing / zooms, grid, glide * counts, softness)
+    blur = jnp.maximum(natural / spacing, 1e-3)
+    return Plan(
+        periods,
+        counts,
+        steps,
+        most,
+        spacing / zooms,
+        grid,
+        glide * counts,
+        blur,
+        (natural / spacing * outrun) ** 2,
+    )
 
 
 def _clock(variance: Array, years: Array) -> Array:
@@ -223,7 +248,7 @@ def _grow(plan: Plan, request: Request, market: Market, split: Array | int) -> S
     probabilities = _probabilities(accrual, glide, spacing)
 
     # The band widens slowly with the steps, so that leaving nodes out never limits accuracy.
-    deviations = request.deviations or (4.0 if request.linear_tails else 6.0)
+    deviations = request.deviations or (4.3 if request.linear_tails else 6.0)
     deviations += 0.3 * math.log(1 + plan.steps / 100)
     per_deviation = math.sqrt(plan.steps * room / 3)
     spare = SWEEP_DEVIATIONS / 2 * per_deviation if request.sweep else 0.0
@@ -243,6 +268,7 @@ def _grow(plan: Plan, request: Request, market: Market, split: Array | int) -> S
         origin,
         lead=jnp.log(request.root / origin) + lead,
         moves_grid=periods.kind == len(request.dates) + 1 if zooms else None,
+        blur=plan.blur,
         softness=plan.softness,
         blocks=None if isinstance(split, int) else np.arange(room, 0, -1) <= split,
         served=request.root * jnp.exp(2 * lead),

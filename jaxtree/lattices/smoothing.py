@@ -43,7 +43,7 @@ def ramp(margin: Array, distance: Array, change: Array) -> Array:
     z, step, density = _kernel(distance)
     # The second term has no mass. It cancels the spacing^4 error of the first and of the tree,
     # which the extrapolation of an American price would leave in.
-    return margin * (step + z * density / 2) + 0.4 * BLUR * change * (1 - z * z) * density
+    return margin * (step + z * density / 2) + 0.39 * BLUR * change * (1 - z * z) * density
 
 
 def distance_to_zero(margin: Array, change: Array) -> Array:
@@ -84,7 +84,8 @@ def _exercise_tangent(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> 
     """
     held, value, gain, p = primals
     ratio = jnp.where(gain > 0, held - value, 1) / jnp.where(gain > 0, gain, 1e-30)
-    root = jnp.sqrt(p + 2 * p * (1 - p) * lax.clamp(-0.5, ratio, 0.5 / p))
+    ratio = jnp.where(ratio < -0.5, -0.5, jnp.where(ratio < 0.5 / p, ratio, 0.5 / p))
+    root = jnp.sqrt(p + 2 * p * (1 - p) * ratio)
     y = (root - p) * (1 / (1 - p))
     by_held = y / root
     by_gain = by_held * (0.5 - 0.5 * y)
@@ -98,20 +99,17 @@ class SmoothNodes(Nodes):
     """The nodes of the default lattice."""
 
     spacing: Array
-    softness: Array  # below 1 when there is too little vol to blur anything
-
-    @property
-    def _blur(self) -> Array:
-        return jnp.maximum(self.softness, 1e-3)
+    blur: Array  # below 1 when there is too little vol to smooth anything out
+    softness: Array  # below 1 when the premium over exercise is not a parabola
 
     def _distance(self, level: ArrayLike) -> Array:
-        return jnp.log(self.spots / jnp.clip(level, 1e-150, 1e150)) / (self._blur * self.spacing)
+        return jnp.log(self.spots / jnp.clip(level, 1e-150, 1e150)) / (self.blur * self.spacing)
 
     def _root_distance(self, margin: Array) -> tuple[Array, Array]:
         """How many nodes it is to where `margin` is zero, and the margin's change per node."""
         # A margin that grows with the spot would never look more than 1/spacing nodes from zero.
         damping = lax.stop_gradient(1 + self.spots / self.spots[len(self.spots) // 2])
-        change = self._blur * damping * slope(margin / damping, (-1,))
+        change = self.blur * damping * slope(margin / damping, (-1,))
         return distance_to_zero(margin, change), change
 
     def choose(self, margin: Array, positive: ArrayLike, otherwise: ArrayLike) -> Array:
@@ -121,7 +119,7 @@ class SmoothNodes(Nodes):
         return blend(self._distance(level), above, otherwise)
 
     def hinge(self, level: Array, sign: Array) -> Array:
-        change = level * self._blur * lax.stop_gradient(self.spacing)
+        change = lax.stop_gradient(jnp.sqrt(level * self.spots) * self.blur * self.spacing)
         return ramp(sign * (self.spots - level), sign * self._distance(level), change)
 
     def maximum(self, first: ArrayLike, second: ArrayLike) -> Array:
@@ -142,7 +140,7 @@ class SmoothNodes(Nodes):
         )
         parts = samples @ (kernel / kernel.sum()).T
         average = sum(parts[..., cell : cell + width, cell] for cell in range(4))
-        return jnp.where(self.softness > 0.5, average, function(self.spots))
+        return jnp.where(self.blur > 0.5, average, function(self.spots))
 
     def exercise(self, held: Array, offer: Offer) -> Array:
         # With the gain scaled down to nothing, this is the plain maximum.

@@ -1,0 +1,1 @@
+"""Speed and memory beside peers. Each module has `run(quick)`, which yields Markdown."""

@@ -1,0 +1,45 @@
+import csv
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 3)
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture(scope="session")
+def standard_book():
+    with open(DATA / "standard_book.csv") as file:
+        rows = list(csv.DictReader(file))
+    numeric = [name for name in rows[0] if name not in ("id", "right", "exercise")]
+    return {name: np.array([float(row[name]) for row in rows]) for name in numeric}
+
+
+@pytest.fixture(scope="session")
+def environment(tmp_path_factory):
+    """For running the command. Parallel workers share one cache of compiled programs."""
+    root = tmp_path_factory.getbasetemp()
+    shared = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
+    return os.environ | {"JAXTREE_CACHE": str(shared / "compiled")}
+
+
+@pytest.fixture
+def command(environment, tmp_path):
+    def run(*arguments, env=(), **options):
+        return subprocess.run(
+            [sys.executable, "-m", "jaxtree", *map(str, arguments)],
+            capture_output=True,
+            text=True,
+            cwd=tmp_path,
+            env=environment | dict(env),
+            **options,
+        )
+
+    return run

@@ -1,0 +1,106 @@
+"""Slow, plain pricers that share no code with the library."""
+
+from itertools import product
+
+import numpy as np
+from scipy.stats import norm
+
+
+def rms(errors):
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
+def fitted_order(steps, errors):
+    return -np.polyfit(np.log(steps), np.log(np.abs(errors)), 1)[0]
+
+
+def black_scholes(sign, spot, strike, expiry, rate, vol, div_yield=0.0):
+    forward, deviation = spot * np.exp((rate - div_yield) * expiry), vol * np.sqrt(expiry)
+    d1 = np.log(forward / strike) / deviation + deviation / 2
+    paid = forward * norm.cdf(sign * d1) - strike * norm.cdf(sign * (d1 - deviation))
+    return sign * np.exp(-rate * expiry) * paid
+
+
+def branches(scheme, steps, spot, strike, expiry, rate, vol, div_yield, stretch=3**0.5):
+    """The factors, lowest first, and probabilities of a textbook tree, as printed."""
+    h = expiry / steps
+    growth, mean = np.exp((rate - div_yield) * h), (rate - div_yield - vol**2 / 2) * h
+    jump, p = vol * np.sqrt(h), None
+    if scheme == "boyle":
+        side, tilt = 1 / (2 * stretch**2), mean / (2 * stretch * jump)
+        return np.exp(stretch * jump * np.arange(-1, 2)), [side - tilt, 1 - 2 * side, side + tilt]
+    if scheme == "two_half_steps":
+        a = np.exp(jump / np.sqrt(2))
+        p = (np.sqrt(growth) - 1 / a) / (a - 1 / a)
+        return [a**-2, 1, a**2], [(1 - p) ** 2, 2 * p * (1 - p), p**2]
+    if scheme == "crr":
+        up, down = np.exp(jump), np.exp(-jump)
+    elif scheme == "crr_exact_moments":
+        b = growth * np.exp(jump**2) + 1 / growth
+        up = (b + np.sqrt(b * b - 4)) / 2
+        down = 1 / up
+    elif scheme.startswith("jarrow_rudd"):
+        up, down = np.exp(mean + jump), np.exp(mean - jump)
+        p = 0.5 if scheme.endswith("equal") else None
+    elif scheme == "tian":
+        v = np.exp(jump**2)
+        up, down = (growth * v * (v + 1 + s * np.sqrt(v * v + 2 * v - 3)) / 2 for s in (1, -1))
+    elif scheme == "additive":
+        dx = np.hypot(jump, mean)
+        up, down, p = np.exp(dx), np.exp(-dx), 0.5 + mean / (2 * dx)
+    else:
+
+        def inversion(z):
+            x = (z / (steps + 1 / 3 + 0.1 / (steps + 1))) ** 2 * (steps + 1 / 6)
+            return 0.5 + np.sign(z) * np.sqrt(1 - np.exp(-x)) / 2
+
+        d2 = (np.log(spot / strike) + mean * steps) / (vol * np.sqrt(expiry))
+        p = inversion(d2)
+        up = growth * inversion(d2 + vol * np.sqrt(expiry)) / p
+        down = (growth - p * up) / (1 - p)
+    p = (growth - down) / (up - down) if p is None else p
+    return [down, up], [1 - p, p]
+
+
+def full_tree(payoff, spot, factors, probabilities, discount, steps, exercise_at=()):
+    """Backward induction on every node."""
+    width = len(factors) - 1
+
+    def spots(step):
+        ups = np.arange(width * step + 1)
+        return spot * np.exp(step * np.log(factors[0]) + ups * np.log(factors[1] / factors[0]))
+
+    values = payoff(spots(steps))
+    for step in reversed(range(steps)):
+        values = discount * np.correlate(values, probabilities)
+        if step in exercise_at:
+            values = np.maximum(values, payoff(spots(step)))
+    return values[0]
+
+
+def every_path(spot, factors, probabilities, steps):
+    """Each path's prices, today's first, and its probability."""
+    moves = np.array(list(product(range(len(factors)), repeat=steps)))
+    paths = spot * np.cumprod(np.c_[np.ones(len(moves)), np.asarray(factors)[moves]], axis=1)
+    return paths, np.asarray(probabilities)[moves].prod(1)
+
+
+def bermudan_by_quadrature(sign, spot, strike, expiry, times, rate, vol, div_yield=0.0):
+    """Gaussian convolution on a very fine grid."""
+    x = np.linspace(-7, 7, 2**16 + 1) * vol * np.sqrt(expiry)
+    pays = np.maximum(sign * (spot * np.exp(x) - strike), 0)
+    values, marks = pays, sorted({0.0, *times, expiry})
+    for start, end in zip(marks[-2::-1], marks[:0:-1], strict=True):
+        values = diffuse(values, x, end - start, rate, vol, div_yield)
+        if start in times:
+            values = np.maximum(values, pays)
+    return values[len(x) // 2]
+
+
+def diffuse(values, x, years, rate, vol, div_yield):
+    """The discounted expectation of values on an even grid of log prices, centred on zero."""
+    from scipy.signal import fftconvolve
+
+    kernel = norm.pdf(-x, (rate - div_yield - vol**2 / 2) * years, vol * np.sqrt(years))
+    padded = np.pad(values, len(x) // 2, "edge")
+    return np.exp(-rate * years) * fftconvolve(padded, kernel / kernel.sum(), "valid")
