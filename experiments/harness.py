@@ -2,6 +2,8 @@
 
 import csv
 import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -47,6 +49,19 @@ def race(*runs: Callable[[], Any], rounds: int = 5) -> list[Timing]:
         Timing(result, warm, max(first - warm, 0))
         for (result, first), warm in zip(firsts, best, strict=True)
     ]
+
+
+def peak_memory(*arguments: str) -> tuple[float, int]:
+    """Run Python on the arguments; return the seconds it took and its peak resident megabytes."""
+    # A child's peak starts from its parent's, so a small process goes in between.
+    measure = (
+        "import resource, subprocess, sys;"
+        "subprocess.run([sys.executable, *sys.argv[1:]], check=True, capture_output=True);"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    begun = time.perf_counter()
+    kilobytes = subprocess.check_output([sys.executable, "-c", measure, *arguments])
+    return time.perf_counter() - begun, int(kilobytes) // 1000
 
 
 def rms(errors: Any) -> float:

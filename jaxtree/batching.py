@@ -56,7 +56,7 @@ def measure_book(measure: Measure, book: Trade, lattice: Lattice, mesh: Mesh | N
     else:
         results = _map_rows(one_row, varying, row_count, mesh)
 
-    checks = [check.holds for terms in book for check in terms.checks()]
+    checks = [check.holds for check in book.checks()]
     # Multiplying, unlike selecting, makes the derivatives of a bad row NaN as well.
     poison = jnp.where(reduce(jnp.logical_and, checks), 1, jnp.nan)
 

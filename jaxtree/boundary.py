@@ -10,12 +10,13 @@ from jax import Array, lax
 
 from jaxtree.checks import AccuracyWarning, InputError
 from jaxtree.contracts.vanilla import Vanilla
-from jaxtree.induction import Trade, make_request, roll
+from jaxtree.induction import Trade, make_request
+from jaxtree.interpolation import is_exercised
 from jaxtree.lattices.accurate import REFINEMENT, Accurate
 from jaxtree.lattices.base import Lattice
-from jaxtree.lattices.interpolation import is_exercised
 from jaxtree.market import Market
 from jaxtree.pricing import check_call
+from jaxtree.schedule import Schedule
 from jaxtree.terms import batch_shape, broadcast, is_traced
 
 
@@ -90,13 +91,14 @@ def _boundary(trade: Trade, lattice: Lattice) -> tuple[Boundary, Array]:
 def _edges(trade: Trade, lattice: Lattice, root: Array) -> tuple[Array, Array, Array]:
     """Times, and the edges of the exercise region nearer to and farther from the strike."""
     contract: Any = trade.contract
-    request = make_request(contract, root, sweep=False, today=jnp.zeros(()))
+    schedule = Schedule(contract, trade.market.drops())
+    request = make_request(schedule, root, sweep=False, today=jnp.zeros(()))
     # A wide band: the boundary moves away from where it starts, and the band with the drift.
     tree = lattice.tree(request._replace(deviations=14.0), trade.market, REFINEMENT)
-    _, slices = roll(contract, tree, observe=lambda values: values)
+    _, slices = schedule.roll(tree, observe=lambda values: values)
 
     def at_step(values: Array, step: Any) -> tuple[Array, Array]:
-        nodes = tree.nodes(step)
+        nodes = tree.nodes(step, {})
         offer = contract.intrinsic(nodes)
         premium = values - offer.value
         if contract.exercise.american is None:
@@ -121,7 +123,7 @@ def _edges(trade: Trade, lattice: Lattice, root: Array) -> tuple[Array, Array, A
         near, far = jax.vmap(at_step)(slices, steps)
         return steps.time[::-1], near[::-1], far[::-1]
     dates = contract.exercise.times
-    match = (steps.kind == 1) & (steps.entry == jnp.arange(len(dates))[:, None])
+    match = (steps.kind == len(request.dates)) & (steps.entry == jnp.arange(len(dates))[:, None])
     rows = match.argmax(-1)
     near, far = jax.vmap(at_step)(slices[rows], jax.tree.map(lambda x: x[rows], steps))
     # At expiry the boundary is the strike.

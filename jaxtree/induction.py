@@ -1,10 +1,5 @@
-"""Value one trade: plug its contract and its trees into the rollback.
+"""Value one trade: plug its contract and its trees into the rollback."""
 
-This is the one place that orders what happens on a shared date. In calendar order: the
-contract's events as it lists them, then American exercise.
-"""
-
-from collections.abc import Callable
 from functools import reduce
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -15,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtree.contracts.base import Contract, Event
-from jaxtree.lattices.base import Dates, Lattice, Request, Tree
+from jaxtree.checks import Check
+from jaxtree.contracts.base import Contract
+from jaxtree.lattices.base import Lattice, Request, Tree
 from jaxtree.market import Market
-from jaxtree.nodes import Nodes
-from jaxtree.rollback import rollback
-from jaxtree.terms import SAME_DATE
+from jaxtree.schedule import Schedule
+from jaxtree.terms import check_dates
 
 
 class Trade(NamedTuple):
@@ -28,6 +23,13 @@ class Trade(NamedTuple):
 
     contract: Contract
     market: Market
+
+    def checks(self) -> list[Check]:
+        return [
+            *self.contract.checks(),
+            *self.market.checks(),
+            *self.contract.fits(self.market.spot),
+        ]
 
 
 class Valuation(NamedTuple):
@@ -38,29 +40,40 @@ class Valuation(NamedTuple):
     covered: Array  # whether the point lay within the trees
 
 
+class _Reading(NamedTuple):
+    price: Array
+    offer: Array | None
+    valid: Array
+    covered: Array
+
+
 def in_strike_units(trade: Trade, lattice: Lattice) -> bool:
-    return lattice.shares and trade.contract.scales_with_strike()
+    scales = trade.contract.strike_degree() is not None
+    return scales and lattice.shares and trade.market.is_scale_free()
 
 
-def per_unit(trade: Trade, lattice: Lattice) -> tuple[Contract, Array, Array]:
-    """The contract to roll back, the spots to read it at, and the money unit of both."""
+def per_unit(trade: Trade, lattice: Lattice) -> tuple[Schedule, Array, Array]:
+    """What to roll back, the spots to read it at, and the factor from its values to prices."""
     contract, spots = trade.contract, trade.market.spot
-    unit = jnp.ones(())
+    scale = jnp.ones(())
     if in_strike_units(trade, lattice):
         strike = contract.strike  # type: ignore[attr-defined]
         unit = strike + lax.stop_gradient(jnp.where(strike == 0, 1e-10 * spots, 0))
+        spots, scale = spots / unit, unit if contract.strike_degree() else scale
         contract = eqx.tree_at(lambda terms: terms.strike, contract, jnp.ones(()))
-    return contract, jnp.atleast_1d(spots / unit), unit
+    return Schedule(contract, trade.market.drops()), jnp.atleast_1d(spots), scale
 
 
-def make_request(contract: Contract, root: Array, sweep: bool, today: Array) -> Request:
+def make_request(schedule: Schedule, root: Array, sweep: bool, today: Array) -> Request:
+    contract = schedule.contract
     return Request(
         today=today,
         expiry=contract.expiry,
-        root=lax.stop_gradient(root),
+        root=lax.stop_gradient(root if schedule.drops is None else schedule.drops.today(root)),
         sweep=sweep,
-        dates=tuple(Dates(event.name, event.times) for event in _events(contract)),
+        dates=tuple(dates for dates, _ in schedule.dated()),
         anchor=contract.anchor(),
+        walls=contract.walls(),
         exercisable=jnp.asarray(contract.exercisable()),
         linear_tails=contract.linear_tails,
     )
@@ -68,15 +81,19 @@ def make_request(contract: Contract, root: Array, sweep: bool, today: Array) -> 
 
 def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valuation:
     """Price the points of a trade that lie on trees grown from `root`, a spot per unit."""
-    contract, spots, unit = per_unit(trade, lattice)
-    request = make_request(contract, root, len(spots) > 1, today)
+    schedule, spots, scale = per_unit(trade, lattice)
+    request = make_request(schedule, root, len(spots) > 1, today)
 
-    def solve(variant: Any) -> tuple[Tree, Array]:
+    def solve(variant: Any) -> tuple[Schedule, Tree, Array]:
         tree = lattice.tree(request, trade.market, variant)
-        return tree, roll(contract, tree)[0]
+        outlook = tree.outlook(request, lax.stop_gradient(trade.market))
+        sized = Schedule(schedule.contract.sized(outlook), schedule.drops)
+        return sized, tree, sized.roll(tree)[0]
 
-    def read(solved: tuple[Tree, Array]) -> _Reading:
-        return _read_today(contract, *solved, spots)
+    def read(solved: tuple[Schedule, Tree, Array]) -> _Reading:
+        sized, tree, values = solved
+        dropped = spots if sized.drops is None else sized.drops.today(spots)
+        return _Reading(*sized.today(tree, values, spots), tree.valid, tree.covers(dropped))
 
     variants = lattice.variants(request)
     if isinstance(variants, np.ndarray):
@@ -87,76 +104,17 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
         readings = [read(solve(variant)) for variant in variants]
     prices = [reading.price for reading in readings]
     best = readings[0]
-    price = lattice.combine(request, prices)
+    price = lattice.combine(request, trade.market, prices)
     doubt = lattice.doubt(request, *lax.stop_gradient((trade.market, prices, spots)))
 
     if best.offer is not None and len(prices) > 1:
         # Errors have no order to extrapolate on where one tree exercises and another does not.
         exercised = reduce(jnp.minimum, prices) <= best.offer
         price = jnp.where(exercised | (price < best.offer), best.price, price)
-    if (floor := contract.floor()) is not None:
+    if (floor := schedule.contract.floor()) is not None:
         price = jnp.where(price < floor, floor, price)
-    valid = reduce(jnp.logical_and, [reading.valid for reading in readings])
-    return Valuation(unit * price * jnp.where(valid, 1, jnp.nan), unit * doubt, best.covered)
-
-
-def roll(
-    contract: Contract, tree: Tree, observe: Callable[[Array], Any] = lambda _: None
-) -> tuple[Array, Any]:
-    """Today's values on the nodes, and what `observe` saw of each step before any event on it."""
-
-    def dated(event: Event) -> Callable[[Any, Array], Array]:
-        return lambda step, after: event.action(tree.nodes(step), step.entry, after)
-
-    def on_slice(action: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
-        def apply(step: Any, stored: Array) -> Array:
-            after = tree.values(stored)
-            return tree.store(jnp.broadcast_to(action(step, after), after.shape), step)
-
-        return apply
-
-    actions = [*map(dated, _events(contract)), *tree.own_events()]
-
-    def advance(later: Array, spare: Array, step: Any) -> tuple[Array, Any]:
-        nodes = tree.nodes(step)
-        values = tree.expectation(later, step)
-        if (offer := contract.offer(nodes)) is not None:
-            values = nodes.exercise(values, offer)
-        stored = tree.overwrite(spare, values, later, step)
-        if actions:
-            branches = [lambda _, unchanged: unchanged, *map(on_slice, actions)]
-            stored = lax.switch(step.kind, branches, step, stored)
-        return stored, observe(values)
-
-    last = tree.store(_payoff(contract, tree.nodes(tree.final)), tree.final)
-    first, seen = rollback(advance, last, tree.steps, tree.taken)
-    return tree.values(first), seen
-
-
-class _Reading(NamedTuple):
-    price: Array
-    offer: Array | None
-    valid: Array
-    covered: Array
-
-
-def _read_today(contract: Contract, tree: Tree, values: Array, spots: Array) -> _Reading:
-    nodes = tree.nodes(tree.first)
-    # Today's decisions are made at the spots themselves, where nothing needs smoothing.
-    points = Nodes(nodes.time, spots, nodes.move)
-    on_nodes, offer = contract.offer(nodes), contract.offer(points)
-    values = tree.read(values, spots, on_nodes and offer and (on_nodes, offer))
-    values = jnp.where(contract.expiry > 0, values, _payoff(contract, points))
-    for event in reversed(_events(contract)):
-        due = event.times <= SAME_DATE
-        values = jnp.where(due.any(), event.action(points, due.argmax(), values), values)
-    paid = offer and contract.initial_state(jnp.broadcast_to(offer.value, values.shape))
-    return _Reading(contract.initial_state(values), paid, tree.valid, tree.covers(spots))
-
-
-def _payoff(contract: Contract, nodes: Nodes) -> Array:
-    return contract.payoff(nodes) + jnp.zeros_like(nodes.spots)
-
-
-def _events(contract: Contract) -> list[Event]:
-    return [event for event in contract.events() if len(event.times)]
+    sound = [reading.valid for reading in readings]
+    # A user's own contract may not check its dates, and one after expiry would be passed over.
+    sound += [check_dates(e.name, e.times, request.expiry).holds for e in schedule.events()]
+    price = price * jnp.where(reduce(jnp.logical_and, sound), 1, jnp.nan)
+    return Valuation(scale * price, scale * doubt, best.covered)

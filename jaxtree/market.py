@@ -1,12 +1,16 @@
 """The market of one asset."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtree.checks import Check, finite, not_negative, positive
+from jaxtree.curves import Curve
+from jaxtree.dividends import Drops, check_pairs, pairs
 from jaxtree.terms import Numbers, Terms, numbers
 
 
@@ -21,21 +25,35 @@ class Accrual(NamedTuple):
 class Market(Terms):
     """A lognormal asset: dS/S = (rate - div_yield) dt + vol dW.
 
-    Rates and vols are annual fractions, continuously compounded. Every field may be an array.
+    Rates and vols are annual fractions, continuously compounded. Each is a number, an array or a
+    `Curve`. `dividends` is [[time, cash], ...]: the spot drops to max(S - cash, 0), and the vol
+    applies to the whole spot. `proportional_dividends` is [[time, fraction], ...].
     """
 
     spot: Numbers
-    rate: Numbers
-    vol: Numbers
-    div_yield: Numbers
+    rate: Numbers | Curve
+    vol: Numbers | Curve
+    div_yield: Numbers | Curve
+    dividends: Numbers | None
+    proportional_dividends: Numbers | None
+
+    own_axes: ClassVar = {"dividends": 2, "proportional_dividends": 2}
 
     def __init__(
-        self, spot: Numbers, rate: Numbers, vol: Numbers, div_yield: Numbers = 0.0
+        self,
+        spot: Numbers,
+        rate: Numbers | Curve,
+        vol: Numbers | Curve,
+        div_yield: Numbers | Curve = 0.0,
+        dividends: Any = None,
+        proportional_dividends: Any = None,
     ) -> None:
         self.spot = numbers("spot", spot)
-        self.rate = numbers("rate", rate)
-        self.vol = numbers("vol", vol)
-        self.div_yield = numbers("div_yield", div_yield)
+        self.rate = _level("rate", rate)
+        self.vol = _level("vol", vol)
+        self.div_yield = _level("div_yield", div_yield)
+        self.dividends = pairs("dividends", dividends)
+        self.proportional_dividends = pairs("proportional_dividends", proportional_dividends)
 
     @classmethod
     def fx(cls, spot: Numbers, domestic_rate: Numbers, foreign_rate: Numbers, vol: Numbers) -> Self:
@@ -52,22 +70,67 @@ class Market(Terms):
 
     def checks(self) -> Iterator[Check]:
         yield positive("spot", self.spot)
-        yield finite("rate", self.rate)
-        yield not_negative("vol", self.vol)
-        yield finite("div_yield", self.div_yield)
+        for name, check in (("rate", finite), ("vol", not_negative), ("div_yield", finite)):
+            level = getattr(self, name)
+            yield from level.checks() if isinstance(level, Terms) else [check(name, level)]
+        if isinstance(self.vol, Curve):
+            yield from self.vol.vol_checks()
+        if self.dividends is not None:
+            yield from check_pairs("dividends", self.dividends, np.inf, "give cash, zero or more")
+        if (table := self.proportional_dividends) is not None:
+            yield from check_pairs("proportional_dividends", table, 1, "give a fraction below 1")
 
     def accrual(self, start: Array, end: Array) -> Accrual:
-        years = end - start
-        return Accrual(self.rate * years, self.div_yield * years, self.vol**2 * years)
+        def integral(level: Any, power: int) -> Array:
+            if isinstance(level, Curve):
+                return level.integral(start, end, power)
+            return level**power * (end - start)
 
-    def bumped(
-        self, spot: Array, vol: Array | None, rate: Array | None, div_yield: Array | None
-    ) -> Self:
-        """This market with the given amounts added to its fields."""
-        bumps = {"spot": spot, "vol": vol, "rate": rate, "div_yield": div_yield}
-        names = [name for name, bump in bumps.items() if bump is not None]
+        return Accrual(integral(self.rate, 1), integral(self.div_yield, 1), integral(self.vol, 2))
+
+    def pillars(self) -> list[Array]:
+        """The times at which the forward rate, yield or vol changes."""
+        levels = self.rate, self.vol, self.div_yield
+        return [level.times for level in levels if isinstance(level, Terms)]  # type: ignore[attr-defined]
+
+    def drops(self) -> Drops | None:
+        """Both kinds of dividend as one list, cash first."""
+        tables = []
+        if (cash := self.dividends) is not None:
+            tables.append(jnp.stack([cash[:, 0], cash[:, 1], jnp.zeros(len(cash))]))
+        if (shares := self.proportional_dividends) is not None:
+            tables.append(jnp.stack([shares[:, 0], jnp.zeros(len(shares)), shares[:, 1]]))
+        return Drops(*jnp.concatenate(tables, 1)) if tables else None
+
+    def left_by_dividends(self, spot: Array, times: Array) -> Array:
+        """The forward at `times` as a share of what it would be without dividends."""
+        if (drops := self.drops()) is None:
+            return jnp.ones_like(times)
+        return drops.share_left(spot * self.growth(jnp.minimum(drops.times, times.max())), times)
+
+    def growth(self, times: Array) -> Array:
+        accrual = self.accrual(jnp.zeros(()), times)
+        return jnp.exp(accrual.rate - accrual.div_yield)
+
+    def is_flat(self) -> bool:
+        """Whether nothing in it has a date."""
+        return not self.pillars() and self.dividends is None and self.proportional_dividends is None
+
+    def is_scale_free(self) -> bool:
+        """Whether doubling today's spot doubles every later one."""
+        return self.dividends is None
+
+    def bumped(self, **bumps: Array) -> Self:
+        """This market with amounts added to the fields named. A curve shifts in parallel."""
+
+        def bump(name: str) -> Any:
+            level = getattr(self, name)
+            return level.shifted(bumps[name]) if isinstance(level, Terms) else level + bumps[name]  # type: ignore[attr-defined]
+
         return eqx.tree_at(
-            lambda market: [getattr(market, name) for name in names],
-            self,
-            [getattr(self, name) + bumps[name] for name in names],
+            lambda m: [getattr(m, name) for name in bumps], self, [*map(bump, bumps)]
         )
+
+
+def _level(name: str, value: Any) -> Any:
+    return value if isinstance(value, Curve) else numbers(name, value)

@@ -8,6 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+# A price this close to a wall, in relative terms, is on it.
+ON_WALL = 1e-12
+
+# A price that no node reaches.
+FAR = 1e100
+
 
 class Offer(NamedTuple):
     """What early exercise pays.
@@ -20,6 +26,52 @@ class Offer(NamedTuple):
     gain: Array
 
 
+class Walls(NamedTuple):
+    """Price levels watched continuously, over the whole life or a `window` of [start, end]."""
+
+    lower: Array | None = None
+    upper: Array | None = None
+    window: Array | None = None
+    lone: bool = False  # only one of the two is real, so they need not both lie on nodes
+
+    @classmethod
+    def one(cls, level: Array, upper: Array) -> "Walls":
+        """A single wall whose side differs from trade to trade."""
+        return cls(jnp.where(upper, 1 / FAR, level), jnp.where(upper, level, FAR), lone=True)
+
+    @property
+    def corridor(self) -> Array | None:
+        """The width in log price, if there are two walls."""
+        if self.lower is None or self.upper is None or self.lone:
+            return None
+        return jnp.log(self.upper / self.lower)
+
+    @property
+    def level(self) -> Array:
+        """A real wall."""
+        if self.lower is None or self.upper is None:
+            return self.upper if self.lower is None else self.lower  # type: ignore[return-value]
+        return jnp.where(self.lower > 1 / FAR, self.lower, self.upper)
+
+    def only_if(self, standing: Array) -> "Walls":
+        """These walls if they are `standing`, and otherwise ones that nothing reaches."""
+        lower = None if self.lower is None else jnp.where(standing, self.lower, 1 / FAR)
+        upper = None if self.upper is None else jnp.where(standing, self.upper, FAR)
+        return Walls(lower, upper, None, self.lone)
+
+    def depth(self, spots: Array) -> Array:
+        """How far inside the nearer wall each spot is, in log price. It is negative beyond it."""
+        above = jnp.inf if self.lower is None else jnp.log(spots / self.lower)
+        below = jnp.inf if self.upper is None else jnp.log(self.upper / spots)
+        return jnp.minimum(above, below)
+
+    def reached(self, spots: Array, slack: ArrayLike) -> Array:
+        """Whether a spot is beyond a wall, or short of it by less than the factor `slack`."""
+        low = self.lower is not None and spots <= self.lower * slack
+        high = self.upper is not None and spots >= self.upper / slack
+        return jnp.logical_or(low, high)
+
+
 class Move(NamedTuple):
     """The step from a slice to the next one in time."""
 
@@ -27,6 +79,18 @@ class Move(NamedTuple):
     payout: Array  # 1 - exp(-div_yield dt)
     factors: tuple[Array, ...]  # what each branch multiplies the spot by
     weights: tuple[Array, ...]  # the discounted probability of each branch
+
+
+class Outlook(NamedTuple):
+    """What a contract needs to know of a tree to size a state grid. None of it has a derivative."""
+
+    # From times and a number of standard deviations: the lowest and highest likely spots then.
+    envelope: Callable[[Array, float], tuple[Array, Array]]
+    levels: int  # about how many distinct prices the nodes take
+    spacing: Array  # between those, in log price
+    fineness: float  # 1 at the default steps, and rising as the spacing falls
+    sweep: bool
+    smooth: bool  # whether decisions are smoothed, so that a coarse grid will do
 
 
 class Nodes(eqx.Module):
@@ -41,6 +105,16 @@ class Nodes(eqx.Module):
     time: Array
     spots: Array
     move: Move
+    passed: dict[str, Array]  # for each event's name, how many of its dates have come
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the values of one state."""
+        return self.spots.shape
+
+    def state(self, levels: ArrayLike) -> Array:
+        """Shape one number per state so that it broadcasts against the spots."""
+        return jnp.expand_dims(jnp.asarray(levels), range(-len(self.shape), 0))
 
     def choose(self, margin: Array, positive: ArrayLike, otherwise: ArrayLike) -> Array:
         """`positive` where margin > 0, else `otherwise`. All three must be smooth in the spot."""
@@ -48,13 +122,18 @@ class Nodes(eqx.Module):
 
     def above(self, level: ArrayLike, above: ArrayLike, otherwise: ArrayLike) -> Array:
         """`above` where the spot exceeds `level`, else `otherwise`."""
-        return self.choose(self.spots - level, above, otherwise)
+        return self.choose(self.spots - jnp.multiply(level, 1 + ON_WALL), above, otherwise)
+
+    def below(self, level: ArrayLike, below: ArrayLike, otherwise: ArrayLike) -> Array:
+        """`below` where the spot is under `level`, else `otherwise`."""
+        return self.choose(jnp.multiply(level, 1 - ON_WALL) - self.spots, below, otherwise)
 
     def hinge(self, level: Array, sign: Array) -> Array:
         """max(sign (spot - level), 0): a call for +1 and a put for -1."""
         return self.maximum(0.0, sign * (self.spots - level))
 
-    def maximum(self, first: ArrayLike, second: ArrayLike) -> Array:
+    def maximum(self, first: ArrayLike, second: ArrayLike, grids: int = 0) -> Array:
+        """The last `grids` state axes sample a continuous state, so a kink may cross them too."""
         # jnp.maximum also propagates NaN, which takes twice as long.
         return jnp.where(jnp.less(first, second), second, first)
 
@@ -72,3 +151,16 @@ class Nodes(eqx.Module):
         branches = zip(self.move.factors, self.move.weights, strict=True)
         later = sum(weight * function(self.spots * factor) for factor, weight in branches)
         return Offer(value, value - later)
+
+    def overshoot(self) -> ArrayLike:
+        """The factor by which a path that reaches a node has, on average, gone past it."""
+        return 1 + ON_WALL
+
+    def absorb(
+        self, walls: Walls, inside: Array, outside: Array, passable: ArrayLike = False
+    ) -> Array:
+        """`inside` between the walls and `outside` beyond them, where the two may differ.
+
+        If the walls are `passable` at earlier steps, the values beyond them matter too.
+        """
+        return jnp.where(walls.reached(self.spots, self.overshoot()), outside, inside)

@@ -16,8 +16,9 @@ from jaxtree.induction import Trade, make_request, valuation
 from jaxtree.lattices.accurate import DEFAULT_STEPS, Accurate
 from jaxtree.lattices.base import Lattice
 from jaxtree.market import Market
+from jaxtree.schedule import Schedule
 from jaxtree.sweeps import Measure
-from jaxtree.terms import broadcast, is_traced
+from jaxtree.terms import broadcast, check_dates, is_traced
 
 # A doubt of this share of the spot earns a warning.
 DOUBTFUL = 2e-4
@@ -80,8 +81,9 @@ def run(
     warn: bool = True,
 ) -> dict[str, Array]:
     """Measure a book, and speak up about any result that is known to be bad."""
-    book, lattice = Trade(contract, market), lattice or Accurate()
-    check_call(book, lattice)
+    lattice = lattice or Accurate()
+    check_call(Trade(contract, market), lattice)
+    book = Trade(contract.at_spot(market.spot), market)
     results = run_compiled(measure, book, lattice, mesh)
     if is_traced(results):
         return results
@@ -124,12 +126,17 @@ def raise_on_failure(book: Trade, lattice: Lattice, prices: Any) -> None:
 def explain_failure(book: Trade, lattice: Lattice, index: tuple[int, ...]) -> str:
     """Why the trade at `index` of a known book has no finite price."""
     trade = jax.tree.map(lambda leaf: np.asarray(leaf[index]), broadcast(book))
+    contract, market = jax.tree.map(jnp.asarray, trade)
+    schedule = Schedule(contract, market.drops())
     try:
-        enforce(check for terms in trade for check in terms.checks())
+        enforce(trade.checks())
+        enforce(
+            check_dates(e.name, np.asarray(e.times), trade.contract.expiry)
+            for e in schedule.events()
+        )
     except InputError as error:
         return str(error)
-    contract, market = jax.tree.map(jnp.asarray, trade)
-    request = make_request(contract, market.spot, sweep=False, today=jnp.zeros(()))
+    request = make_request(schedule, market.spot, sweep=False, today=jnp.zeros(()))
     return lattice.explain(request, market) or (
         "the price is not finite: check that the payoff is finite at every positive spot, that "
         "rates and vols are fractions (0.25 for 25%) and that times are in years"

@@ -1,6 +1,7 @@
 """Greeks by automatic differentiation."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxtree.checks import InputError
+from jaxtree.checks import AccuracyWarning, InputError
 from jaxtree.contracts.base import Contract
 from jaxtree.contracts.vanilla import Vanilla
 from jaxtree.induction import Trade, Valuation, valuation
@@ -20,8 +21,14 @@ from jaxtree.market import Market
 from jaxtree.pricing import run
 from jaxtree.terms import choice
 
-FIRST_ORDER = ("vega", "rho", "div_rho", "theta")
+BUMPS = {"vega": "vol", "rho": "rate", "div_rho": "div_yield"}
+FIRST_ORDER = (*BUMPS, "theta")
 EXTRA = ("vanna", "volga", "strike_delta", "strike_gamma")
+
+MISSED_JUMP = (
+    "on a textbook lattice vega, rho and theta miss the effect of nodes crossing a barrier or "
+    "a digital's strike, and can be far off: use the default lattice"
+)
 
 
 class Greeks(eqx.Module):
@@ -62,8 +69,13 @@ def greeks(
             f"extra has '{min(refused)}', but a textbook price has kinks in the vol and the "
             "strike, and no useful second derivative: use the default lattice"
         )
-    if any(name.startswith("strike") for name in names) and not hasattr(contract, "strike"):
+    if (
+        any(name.startswith("strike") for name in names)
+        and getattr(contract, "strike", None) is None
+    ):
         raise InputError(f"{type(contract).__name__} has no strike: leave its Greeks out of extra")
+    if isinstance(lattice, Textbook) and getattr(contract, "jumps", False):
+        warnings.warn(MISSED_JUMP, AccuracyWarning, stacklevel=2)
     results = run(MeasureGreeks(tuple(sorted(set(names)))), contract, market, lattice, mesh)
     return Greeks(**{name: value for name, value in results.items() if name != "doubt"})
 
@@ -80,13 +92,15 @@ class MeasureGreeks:
     def __call__(self, trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str, Any], Array]:
         zero = jnp.zeros(())
         undated = type(trade.contract) is Vanilla and not trade.contract.events()
-        names = FIRST_ORDER[:-1] if undated else FIRST_ORDER
+        names = FIRST_ORDER[:-1] if undated and trade.market.is_flat() else FIRST_ORDER
 
         def value(spot: Array = zero, strike: Array | None = None, **bumps: Array) -> Valuation:
             contract, market = trade
             if strike is not None:
                 contract = eqx.tree_at(lambda c: c.strike, contract, replace_fn=strike.__add__)
-            market = market.bumped(spot, bumps.get("vega"), bumps.get("rho"), bumps.get("div_rho"))
+            market = market.bumped(
+                spot=spot, **{BUMPS[g]: x for g, x in bumps.items() if g in BUMPS}
+            )
             return valuation(Trade(contract, market), lattice, root, bumps.get("theta", zero))
 
         def by_spot(bumps: Array) -> tuple[Any, Any]:

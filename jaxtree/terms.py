@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree.checks import Check, InputError, enforce
+from jaxtree.checks import Check, InputError, enforce, for_all
 
 # Inputs stay NumPy arrays until they are priced, so that building a trade runs no JAX operation.
 Numbers: TypeAlias = Any
@@ -127,6 +127,10 @@ def date_lists(name: str, value: Any) -> Numbers:
     return times.reshape(1) if times.ndim == 0 else times
 
 
+def optional(convert: Callable[[str, Any], Numbers], name: str, value: Any) -> Numbers | None:
+    return None if value is None else convert(name, value)
+
+
 def choice(name: str, value: Names, options: Sequence[str]) -> np.ndarray:
     """The names given, as an array, once each is known to be among the options."""
     names = np.asarray(value, str)
@@ -151,3 +155,17 @@ def right_sign(right: Names | Numbers) -> Numbers:
 
 def check_right(sign: Numbers) -> Check:
     return Check(abs(sign) == 1, "right is {:g}: give 'call' (+1) or 'put' (-1)", (sign,))
+
+
+def check_dates(name: str, times: Numbers, expiry: Numbers) -> Check:
+    last = expiry[..., None]
+    holds = ((times >= 0) & (times <= last + SAME_DATE)) | (times == np.inf)
+    message = f"{name} has {{:g}}: give times from 0 to the expiry, {{:g}}"
+    return for_all(Check(holds, message, (times, last)))
+
+
+def increasing(name: str, times: Numbers) -> Check:
+    earlier, later = times[..., :-1], times[..., 1:]
+    holds = (later > earlier + SAME_DATE) | (later == np.inf)
+    message = f"{name} has {{:g}} after {{:g}}: list the times in order, each once"
+    return for_all(Check(holds, message, (later, earlier)))

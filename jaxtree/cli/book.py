@@ -6,6 +6,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxtree.checks import InputError
@@ -13,11 +14,15 @@ from jaxtree.cli.engine import GREEKS, Engine, doubt_messages
 from jaxtree.cli.products import FIELDS
 from jaxtree.cli.progress import progress
 from jaxtree.cli.trades import Outcome, groups, parse
+from jaxtree.contracts.asian import Asian
+from jaxtree.contracts.lookback import Lookback
 from jaxtree.induction import Trade
 from jaxtree.io.cells import Notation
 from jaxtree.io.output import Columns, Format, destination, format_for, write
 from jaxtree.io.tables import read_table
+from jaxtree.lattices.textbook import Textbook
 from jaxtree.pricing import explain_failure
+from jaxtree.sensitivities import MISSED_JUMP
 from jaxtree.terms import broadcast
 
 REPORTED_FAILURES = 10
@@ -86,12 +91,15 @@ def _price_group(
     done: Callable[[int], None],
 ) -> None:
     # Quick trades go in large batches. Slow ones do not, since the last batch is padded.
-    batch = 4 if getattr(book.contract, "exercise").times is not None else 128  # noqa: B009
+    dated = any(np.ndim(leaf) > 1 for leaf in jax.tree.leaves(book))
+    batch = 1 if isinstance(book.contract, Asian | Lookback) else 4 if dated else 128
     found = engine.rows(book, "delta" in results, batch, done)
     for name, column in results.items():
         column[rows] = found[name]
     book = broadcast(book, flat=True)
     outcome.warned.update({int(rows[k]): text for k, text in doubt_messages(book, found).items()})
+    if "delta" in results and book.contract.jumps and isinstance(engine.lattice, Textbook):
+        outcome.warned.update(dict.fromkeys(rows.tolist(), MISSED_JUMP))
     for place in np.flatnonzero(~np.isfinite(found["price"])).tolist():
         outcome.fail(rows[place], "failed", explain_failure(book, engine.lattice, (place,)))
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxtree.checks import InputError
-from jaxtree.cli.products import FIELDS, PRODUCTS
+from jaxtree.cli.products import FIELDS, PADDING, PRODUCTS
 from jaxtree.induction import Trade
 from jaxtree.io.cells import Notation, is_blank
 from jaxtree.io.tables import Chunk
@@ -64,14 +64,15 @@ def groups(
 def _shape(name: str, value: Any) -> Any:
     """What rows must agree on to be priced together."""
     if isinstance(value, list):
-        return _padded_length(len(value))
+        return _padded_length(len(value)) if name in PADDING else len(value)
     if isinstance(value, str) and name != "right":
         return value
     return None if value is None else True
 
 
 def _padded_length(length: int) -> int:
-    return max(4, 1 << (length - 1).bit_length())
+    """Few lengths mean few compilations, and short ones mean few wasted steps."""
+    return next(size for size in (4, 16, 64, *(128 << k for k in range(20))) if size >= length)
 
 
 def _build(
@@ -83,16 +84,25 @@ def _build(
             return shape
         if shape is True:
             return np.array([column[row] for row in rows])
-        return np.array([column[row] + [np.inf] * (shape - len(column[row])) for row in rows])
+        return np.array(
+            [column[row] + [PADDING.get(name)] * (shape - len(column[row])) for row in rows]
+        )
 
     kind = shared.pop("product", "vanilla")
     while len(rows):
         status = "invalid"
         try:
             product = PRODUCTS[single_choice("product", kind, tuple(PRODUCTS))]
-            if missing := [name for name in product.required if name not in shared]:
+            if missing := [n for n, must in product.fields().items() if must and n not in shared]:
                 status = "missing"
                 raise InputError(f"{missing[0]} is missing: a {kind} trade needs it")
+            if (
+                shared.get("exercise", "european") != "european"
+                and "exercise" not in product.fields()
+            ):
+                raise InputError(
+                    f"exercise is '{shared['exercise']}', but a {kind} is European only"
+                )
             trade = product.build({name: gather(name) for name in shared})
         except InputError as error:
             by_row = error.faulty.shape == rows.shape

@@ -2,38 +2,48 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxtree.checks import Check, not_negative
-from jaxtree.nodes import Nodes, Offer
+from jaxtree.nodes import Nodes, Offer, Outlook, Walls
 from jaxtree.terms import Numbers, Terms
+
+# Stands for a payment that may not be taken. It is finite so that its derivatives are too.
+NOT_ON_OFFER = -1e30
 
 
 class Event(NamedTuple):
     """Something that happens on given dates, each of which falls exactly on a step.
 
     `action(nodes, index, after)` turns the values just after `times[index]` into those just
-    before it. A time of infinity never comes. `name` is the field to blame in an error.
+    before it. A time of infinity never comes. `name` is the field to blame in an error. An event
+    is `smooth` if it leaves no kink or jump, and then needs no steps of its own.
     """
 
     name: str
     times: Numbers
     action: Callable[[Nodes, Array, Array], Array]
+    smooth: bool = False
 
 
 class Contract(Terms):
     """A product. Subclasses give `expiry` and `payoff`; the other hooks are optional.
 
-    Hooks are called for one trade at a time, so there every field has only its own axes.
+    Hooks are called for one trade at a time, so there every field has only its own axes. The
+    exceptions are `checks`, `fits` and `at_spot`, which see the whole batch.
     """
 
     expiry: eqx.AbstractVar[Numbers]
 
     # Far from today's spot the value is linear in it, so that a narrow band of nodes will do.
     linear_tails: ClassVar[bool] = False
+    # The value jumps at some price, which spoils a textbook lattice's vega, rho and theta.
+    jumps: ClassVar[bool] = False
 
     @abc.abstractmethod
     def payoff(self, nodes: Nodes) -> Array:
@@ -43,17 +53,25 @@ class Contract(Terms):
         """Dated events, in the order in which they happen when they share a date."""
         return ()
 
+    def initial_state(self, values: Array) -> Array:
+        """Pick today's state from the state axes."""
+        return values
+
     def offer(self, nodes: Nodes) -> Offer | None:
         """What exercise pays, if it is allowed at any moment."""
         return None
 
     def exercisable(self) -> Numbers:
-        """Whether this trade has an `offer`, in a batch where only some do."""
-        return False
+        """Whether this trade has an `offer`, in a batch where only some may."""
+        return type(self).offer is not Contract.offer
 
-    def initial_state(self, values: Array) -> Array:
-        """Pick today's state from the state axes."""
-        return values
+    def walls(self) -> Walls | None:
+        """Barriers that are watched continuously. The default lattice puts nodes on them."""
+        return None
+
+    def hit(self, nodes: Nodes, values: Array, touching: ArrayLike) -> Array:
+        """The values once a wall is reached: by `touching` it, or else by jumping past it."""
+        return jnp.zeros_like(values)
 
     def anchor(self) -> Numbers | None:
         """A price on which a node should fall at expiry."""
@@ -63,9 +81,25 @@ class Contract(Terms):
         """A value that the contract cannot fall below."""
         return None
 
-    def scales_with_strike(self) -> bool:
-        """Whether V(S, K) = K V(S/K, 1), so that one rollback prices every strike."""
-        return False
+    def strike_degree(self) -> int | None:
+        """d (0 or 1) if V(S, K) = K^d V(S/K, 1), so that one rollback prices every strike."""
+        return None
+
+    def at_spot(self, spot: Numbers) -> Self:
+        """This contract with any terms that default to today's spot filled in."""
+        return self
+
+    def sized(self, outlook: Outlook) -> Self:
+        """This contract with any state grid laid out for a tree."""
+        return self
 
     def checks(self) -> Iterator[Check]:
         yield not_negative("expiry", self.expiry)
+
+    def fits(self, spot: Numbers) -> Iterator[Check]:
+        """Conditions on the terms and today's spot together."""
+        yield from ()
+
+    def best_of(self, nodes: Nodes, held: Array, paid: Array) -> Array:
+        """The values with the choice, now only, of being `paid` instead."""
+        return nodes.maximum(held, jnp.where(paid > NOT_ON_OFFER / 2, paid, held))

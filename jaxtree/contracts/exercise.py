@@ -1,6 +1,6 @@
 """Rights and exercise styles, shared by the built-in contracts."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,22 +8,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtree.checks import Check, InputError, for_all
-from jaxtree.contracts.base import Contract, Event
+from jaxtree.checks import Check, InputError
+from jaxtree.contracts.base import NOT_ON_OFFER, Contract, Event
 from jaxtree.nodes import Nodes, Offer
-from jaxtree.terms import SAME_DATE, Names, Numbers, Terms, choice, date_lists
+from jaxtree.terms import (
+    SAME_DATE,
+    Names,
+    Numbers,
+    Terms,
+    check_dates,
+    choice,
+    date_lists,
+    numbers,
+    single_choice,
+)
 
 STYLES = ("european", "american", "bermudan")
 
-# Stands for a payment that may not be taken. It is finite so that its derivatives are too.
-NOT_ON_OFFER = -1e30
+
+def strike_for(strike_type: str, strike: Numbers | None) -> Numbers | None:
+    """The strike of a contract whose strike may float, and is then None."""
+    if single_choice("strike_type", strike_type, ("fixed", "floating")) == "fixed":
+        if strike is None:
+            raise InputError("strike is missing: give it, or use strike_type='floating'")
+        return numbers("strike", strike)
+    if strike is not None:
+        raise InputError("strike is given, but strike_type is 'floating': leave the strike out")
+    return None
 
 
-def check_dates(name: str, times: Numbers, expiry: Numbers) -> Check:
-    last = expiry[..., None]
-    holds = ((times >= 0) & (times <= last + SAME_DATE)) | (times == np.inf)
-    message = f"{name} has {{:g}}: give times from 0 to the expiry, {{:g}}"
-    return for_all(Check(holds, message, (times, last)))
+def distinct(times: Array, before: Numbers = np.inf) -> Array:
+    """The times `before` a limit, each once. The others become infinite."""
+    repeated = jnp.tril(abs(times[:, None] - times) <= SAME_DATE, -1).any(-1)
+    return jnp.where(repeated | (times >= before), jnp.inf, times)
 
 
 class Exercise(Terms):
@@ -54,18 +71,6 @@ class Exercise(Terms):
         shaped = american.any() or (styles.ndim > 0 and times is None)
         return cls(american.astype(float) if shaped else None, times)
 
-    def events(self, expiry: Numbers, payment: Callable[[Nodes], Array]) -> tuple[Event, ...]:
-        if self.times is None:
-            return ()
-
-        def exercise(nodes: Nodes, _: Array, held: Array) -> Array:
-            return nodes.maximum(held, payment(nodes))
-
-        # The payoff already covers expiry, and a date listed twice counts once.
-        same = abs(self.times[:, None] - self.times) <= SAME_DATE
-        needless = jnp.tril(same, -1).any(-1) | (self.times >= expiry - SAME_DATE)
-        return (Event("exercise_times", jnp.where(needless, jnp.inf, self.times), exercise),)
-
 
 class Option(Contract):
     """A contract whose holder may take `intrinsic` early, in the style of its `exercise` field."""
@@ -77,7 +82,15 @@ class Option(Contract):
         raise NotImplementedError
 
     def events(self) -> tuple[Event, ...]:
-        return self.exercise.events(self.expiry, lambda nodes: self.intrinsic(nodes).value)
+        if self.exercise.times is None:
+            return ()
+
+        def exercise(nodes: Nodes, _: Array, held: Array) -> Array:
+            return self.best_of(nodes, held, self.intrinsic(nodes).value)
+
+        # The payoff already covers expiry.
+        times = distinct(self.exercise.times, before=self.expiry - SAME_DATE)
+        return (Event("exercise_times", times, exercise),)
 
     def offer(self, nodes: Nodes) -> Offer | None:
         if self.exercise.american is None:

@@ -58,8 +58,8 @@ class Vanilla(Option):
     def floor(self) -> Numbers:
         return 0.0
 
-    def scales_with_strike(self) -> bool:
-        return True
+    def strike_degree(self) -> int:
+        return 1
 
     def checks(self) -> Iterator[Check]:
         yield check_right(self.right)

@@ -56,3 +56,12 @@ class Notation:
 
     def times(self, cell: Any) -> list[float]:
         return [self.time(item) for item in self.items(cell)]
+
+    def numbers(self, cell: Any) -> list[float]:
+        return [self.number(item) for item in self.items(cell)]
+
+    def payments(self, cell: Any) -> list[list[float]]:
+        items = self.items(cell)
+        if not all(isinstance(item, list) and len(item) == 2 for item in items):
+            raise ValueError("give [[time, amount], ...]")
+        return [[self.time(time), self.number(amount)] for time, amount in items]

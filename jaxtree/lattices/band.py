@@ -4,6 +4,7 @@ Nodes that the spot is all but certain not to reach are left out, so that work g
 steps^1.5 rather than steps^2 and every slice has the same shape.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtree.lattices.base import Tree
-from jaxtree.lattices.timeline import Timeline, total
-from jaxtree.market import Accrual
-from jaxtree.nodes import Move, Nodes, Offer
+from jaxtree.interpolation import Ruler, interpolate
+from jaxtree.lattices.base import Request, Tree
+from jaxtree.lattices.timeline import Periods, Timeline, total
+from jaxtree.market import Accrual, Market
+from jaxtree.nodes import Move, Nodes, Offer, Outlook, Walls
+from jaxtree.terms import SAME_DATE
 
 # Whole vectors leave no remainder for the CPU to finish one node at a time.
 VECTOR = 8
@@ -33,19 +36,14 @@ class Branching(NamedTuple):
     grid: Array  # which of the tree's spacings is in force
 
 
-class Layout(NamedTuple):
-    centre: Array  # the price at the middle node
-    grid: Array
-
-
 class Step(NamedTuple):
     period: Array
     time: Array
-    centre: Array
+    centre: Array  # the price at the middle node
     shift: Array  # where the lowest branch of a node lands, in nodes
     kind: Array
     entry: Array
-    before: Layout | None  # the layout just before an event that changes it
+    centre_before: Array | None  # just before its event, if events may lay the nodes out anew
 
 
 class Band(Tree):
@@ -55,6 +53,7 @@ class Band(Tree):
     final: Step
     valid: Array
     moves: Move  # one row per period
+    lengths: Array  # of each period
     grids: Array  # one per period
     spacings: Array  # one per grid
     ratios: Array  # (grids, nodes): each node's price over the centre's
@@ -68,12 +67,14 @@ class Band(Tree):
         spacings: Array,
         half_width: int,
         origin: Array,
-        lead: Array | float = 0.0,
+        lead: Array,
         moves_grid: Array | None = None,
         valid: Array | bool = True,
         **fields: Any,
     ) -> Self:
-        """Put a node on `origin` today, and the middle node about `lead` above it in log price.
+        """Put a node on `origin` today, and the middle node about `lead` above its forward.
+
+        `lead` is in log price, one per period, and changes only where the layout does.
 
         `moves_grid` marks the periods whose event carries the values over to a new layout.
         """
@@ -86,7 +87,7 @@ class Band(Tree):
         # The middle node follows the forward by whole nodes, at most one branch each step.
         limits = -0.999 * below * spacing, 0.999 * spacing
         pull = lax.stop_gradient(jnp.clip(accrual.rate - accrual.div_yield - glide, *limits))
-        target = lead + timeline.accumulate(pull)
+        target = spread(lead) + timeline.accumulate(pull)
         glided = timeline.accumulate(glide)
 
         def nearest(target: Array) -> Array:
@@ -100,7 +101,7 @@ class Band(Tree):
             moved = jnp.roll(timeline.at_period_start(moves_grid), 1)
             arrival = jnp.where(moved, nearest(target + spread(pull)), arrival)
             reached = origin * jnp.exp(glided + spread(glide) + arrival * spread(spacing))
-            before = Layout(jnp.roll(reached, -1), jnp.roll(spread(grids), -1))
+            before = jnp.roll(reached, -1)
         steps = Step(
             period=timeline.period,
             time=spread(periods.start) + timeline.place * spread(periods.length / timeline.counts),
@@ -108,7 +109,7 @@ class Band(Tree):
             shift=(middle - arrival - below).astype(int),
             kind=timeline.at_period_start(periods.kind),
             entry=timeline.at_period_start(periods.entry),
-            before=before,
+            centre_before=before,
         )
         discount = jnp.exp(-accrual.rate)
         moves = Move(
@@ -127,6 +128,7 @@ class Band(Tree):
             final=jax.tree.map(lambda rows: rows[0], steps),
             valid=jnp.logical_and(negative == 0, valid),
             moves=moves,
+            lengths=periods.length,
             grids=grids,
             spacings=spacings,
             ratios=jnp.exp(spacings[:, None] * (np.arange(width) - width // 2)),
@@ -142,15 +144,48 @@ class Band(Tree):
     def ghosts(self) -> int:
         return len(self.moves.weights) - 1
 
-    def layout(self, step: Step) -> Layout:
-        return Layout(step.centre, row(self.grids, step.period))
+    def grid(self, step: Step) -> Array:
+        return row(self.grids, step.period)
 
-    def spots(self, layout: Layout) -> Array:
-        return row(self.ratios, layout.grid) * layout.centre
+    def ruler(self, step: Step) -> Ruler:
+        return Ruler(step.centre, row(self.spacings, self.grid(step)), self.width)
 
-    def nodes(self, step: Step) -> Nodes:
+    def nodes(self, step: Step, passed: dict[str, Array]) -> Nodes:
         move = jax.tree.map(lambda rows: row(rows, step.period), self.moves)
-        return Nodes(step.time, self.spots(self.layout(step)), move)
+        return Nodes(step.time, row(self.ratios, self.grid(step)) * step.centre, move, passed)
+
+    def before(self, step: Step) -> Step:
+        if step.centre_before is None:
+            return step
+        return step._replace(centre=step.centre_before, period=step.period - 1)
+
+    def takes_time(self, step: Step) -> Array:
+        return row(self.lengths, step.period) > SAME_DATE
+
+    def reread(self, values: Array, step: Step, spots: Array, walls: Walls | None) -> Array:
+        return interpolate(self.ruler(step), values, spots, walls, extend=True)
+
+    def highest_spot(self, request: Request) -> Array:
+        return request.root
+
+    def outlook(self, request: Request, market: Market) -> Outlook:
+        def envelope(times: Array, deviations: float) -> tuple[Array, Array]:
+            spread = jnp.exp(deviations * jnp.sqrt(market.accrual(jnp.zeros(()), times).variance))
+            # Cash dividends take more of a low spot, and less of a high one.
+            ends = (request.root, 1 / spread), (self.highest_spot(request), spread)
+            low, high = (
+                spot
+                * move
+                * market.growth(times)
+                * market.left_by_dividends(spot * jnp.sqrt(move.min() * move.max()), times)
+                for spot, move in ends
+            )
+            return lax.stop_gradient((low, high))
+
+        # A binomial tree's nodes fall between those of the step before.
+        interleave = 3 - self.ghosts
+        spacing = lax.stop_gradient(self.spacings[0]) / interleave
+        return Outlook(envelope, self.width * interleave, spacing, 1.0, request.sweep, smooth=False)
 
     def _weigh(self, values: Array, start: Array, size: int, step: Step) -> Array:
         terms = [
@@ -172,12 +207,12 @@ class Band(Tree):
         ]
         return [(edge, inner - edge) for edge, inner in pairs]
 
-    def store(self, values: Array, layout: Any) -> Array:
+    def store(self, values: Array, step: Step) -> Array:
         ghosts = self.ghosts
         (low, rise), (high, fall) = self._edges(
             jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(ghosts, ghosts)])
         )
-        under, over = row(self.slopes, self.layout(layout).grid)
+        under, over = row(self.slopes, self.grid(step))
         parts = (
             low + rise * under[ghosts : 2 * ghosts],
             values,
@@ -190,7 +225,7 @@ class Band(Tree):
         ghosts = self.ghosts
         stored = lax.dynamic_update_slice_in_dim(spare, values, ghosts, -1)
         discount = sum(row(weights, step.period) for weights in self.moves.weights)
-        slopes = row(self.slopes, self.layout(step).grid)
+        slopes = row(self.slopes, self.grid(step))
         places = (ghosts, 0), (2 * ghosts + 1, ghosts + self.width)
         for (edge, change), table, (start, place) in zip(
             self._edges(later), slopes, places, strict=True
@@ -202,7 +237,9 @@ class Band(Tree):
     def values(self, stored: Array) -> Array:
         return stored[..., self.ghosts : -self.ghosts]
 
-    def read(self, values: Array, spots: Array, offers: tuple[Offer, Offer] | None) -> Array:
+    def read(
+        self, values: Array, spots: Array, offers: tuple[Offer, Offer] | None, walls: Walls | None
+    ) -> Array:
         """The middle node's value, with the slope and curvature of a parabola through it.
 
         The other two points are what the tree would give from neighbouring spots. A trinomial
@@ -220,3 +257,14 @@ def row(table: Array, index: Array) -> Array:
     if len(table) == 1:
         return table[0]
     return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
+def follow_dividends(
+    request: Request, market: Market, periods: Periods
+) -> tuple[Array, Array | None]:
+    """Each period's `lead` and `moves_grid`, for a band that moves down with each dividend."""
+    moving = [periods.kind == kind for kind, dates in enumerate(request.dates, 1) if dates.moves]
+    if not moving:
+        return jnp.zeros(len(periods.kind)), None
+    lead = jnp.log(market.left_by_dividends(request.root, periods.start))
+    return lax.stop_gradient(lead), reduce(jnp.logical_or, moving)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxtree.checks import InputError
-from jaxtree.nodes import Nodes, Offer
+from jaxtree.nodes import Nodes, Offer, Outlook, Walls
 
 MAX_STEPS = 1_000_000
 
@@ -19,6 +19,8 @@ MAX_STEPS = 1_000_000
 class Dates(NamedTuple):
     name: str
     times: Array
+    smooth: bool = False  # the event leaves no kink or jump
+    moves: bool = False  # it moves the spot, so the tree may lay its nodes out anew
 
 
 class Request(NamedTuple):
@@ -30,6 +32,7 @@ class Request(NamedTuple):
     sweep: bool  # whether to make room for spots above the root
     dates: tuple[Dates, ...]  # one list per kind of event, in the order of a shared date
     anchor: Array | None
+    walls: Walls | None
     exercisable: Array
     linear_tails: bool
     deviations: float | None = None  # how far the nodes must reach, if not the usual distance
@@ -40,7 +43,7 @@ class Tree(eqx.Module):
 
     A slice is whatever the tree stores between steps; values are what contracts see of it. Each
     row of `steps` has the `kind` of event on its date (0 for none, else counted from 1 through
-    `Request.dates`, then through `own_events`) and the `entry` of the date in that list.
+    `Request.dates`, then one more if it `regrids`) and the `entry` of the date in that list.
     """
 
     steps: eqx.AbstractVar[Any]  # latest first
@@ -57,7 +60,7 @@ class Tree(eqx.Module):
         return jax.tree.map(lambda rows: rows[-1], self.steps)
 
     @abc.abstractmethod
-    def nodes(self, step: Any) -> Nodes:
+    def nodes(self, step: Any, passed: dict[str, Array]) -> Nodes:
         """The nodes at the start of a step."""
 
     @abc.abstractmethod
@@ -77,16 +80,34 @@ class Tree(eqx.Module):
         """The inverse of `store`."""
 
     @abc.abstractmethod
-    def read(self, values: Array, spots: Array, offers: tuple[Offer, Offer] | None) -> Array:
+    def read(
+        self, values: Array, spots: Array, offers: tuple[Offer, Offer] | None, walls: Walls | None
+    ) -> Array:
         """Today's values at `spots`, given any offer on today's nodes and at those spots."""
+
+    @abc.abstractmethod
+    def outlook(self, request: Request, market: Any) -> Outlook: ...
+
+    def reread(self, values: Array, step: Any, spots: Array, walls: Walls | None) -> Array:
+        """A step's values at other spots. Those inside any `walls` are continued past them."""
+        raise NotImplementedError
+
+    def before(self, step: Any) -> Any:
+        """The step with the nodes as they lie just before its event."""
+        return step
+
+    def takes_time(self, step: Any) -> Array:
+        """False for a step that is only there to carry an event."""
+        return jnp.array(True)
 
     def covers(self, spots: Array) -> Array:
         """Which spots of a sweep can be read from this tree."""
         return jnp.ones(spots.shape[-1], bool)
 
-    def own_events(self) -> tuple[Any, ...]:
-        """Functions `(step, values) -> values` for events that the tree itself has added."""
-        return ()
+    @property
+    def regrids(self) -> bool:
+        """Whether it has an event of its own, on which values move to new nodes."""
+        return False
 
 
 class Lattice(eqx.Module):
@@ -105,7 +126,7 @@ class Lattice(eqx.Module):
     @abc.abstractmethod
     def tree(self, request: Request, market: Any, variant: Any) -> Tree: ...
 
-    def combine(self, request: Request, prices: Sequence[Array]) -> Array:
+    def combine(self, request: Request, market: Any, prices: Sequence[Array]) -> Array:
         """One price from those of the trees."""
         return sum(prices[1:], prices[0]) / len(prices)
 

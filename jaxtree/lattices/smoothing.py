@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from jaxtree.nodes import Nodes, Offer
+from jaxtree.nodes import Nodes, Offer, Walls
 
 # The width of the smoothed step, in nodes. At this width the position of the step between two
 # nodes moves a price by less than 1e-3 of what it does without smoothing.
@@ -105,11 +105,11 @@ class SmoothNodes(Nodes):
     def _distance(self, level: ArrayLike) -> Array:
         return jnp.log(self.spots / jnp.clip(level, 1e-150, 1e150)) / (self.blur * self.spacing)
 
-    def _root_distance(self, margin: Array) -> tuple[Array, Array]:
+    def _root_distance(self, margin: Array, grids: int = 0) -> tuple[Array, Array]:
         """How many nodes it is to where `margin` is zero, and the margin's change per node."""
         # A margin that grows with the spot would never look more than 1/spacing nodes from zero.
         damping = lax.stop_gradient(1 + self.spots / self.spots[len(self.spots) // 2])
-        change = self.blur * damping * slope(margin / damping, (-1,))
+        change = self.blur * damping * slope(margin / damping, tuple(range(-1 - grids, 0)))
         return distance_to_zero(margin, change), change
 
     def choose(self, margin: Array, positive: ArrayLike, otherwise: ArrayLike) -> Array:
@@ -118,13 +118,28 @@ class SmoothNodes(Nodes):
     def above(self, level: ArrayLike, above: ArrayLike, otherwise: ArrayLike) -> Array:
         return blend(self._distance(level), above, otherwise)
 
+    def below(self, level: ArrayLike, below: ArrayLike, otherwise: ArrayLike) -> Array:
+        return self.above(level, otherwise, below)
+
+    def overshoot(self) -> Array:
+        return jnp.exp(self.spacing / 2)
+
+    def absorb(
+        self, walls: Walls, inside: Array, outside: Array, passable: ArrayLike = False
+    ) -> Array:
+        """Weigh the nodes at a wall as Gregory's rule does those at the end of an integral."""
+        depth = jnp.round(lax.stop_gradient(walls.depth(self.spots) / self.spacing))
+        weight = jnp.where(depth == 1, 7 / 6, jnp.where(depth == 2, 23 / 24, depth > 0))
+        weight = jnp.where((depth == 0) & passable, 3 / 8, weight)
+        return outside + weight * (inside - outside)
+
     def hinge(self, level: Array, sign: Array) -> Array:
         change = lax.stop_gradient(jnp.sqrt(level * self.spots) * self.blur * self.spacing)
         return ramp(sign * (self.spots - level), sign * self._distance(level), change)
 
-    def maximum(self, first: ArrayLike, second: ArrayLike) -> Array:
+    def maximum(self, first: ArrayLike, second: ArrayLike, grids: int = 0) -> Array:
         margin = jnp.subtract(second, first)
-        return jnp.asarray(first) + ramp(margin, *self._root_distance(margin))
+        return jnp.asarray(first) + ramp(margin, *self._root_distance(margin, grids))
 
     def sample(self, function: Callable[[Array], Array]) -> Array:
         """Average around each node with the cubic interpolation kernel, which is fourth order."""

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtree.lattices.band import Band, Branching
+from jaxtree.lattices.band import Band, Branching, follow_dividends
 from jaxtree.lattices.base import MAX_STEPS, Lattice, Request
-from jaxtree.lattices.timeline import cut, fill, is_ahead, total
-from jaxtree.market import Market
+from jaxtree.lattices.timeline import cut, fill, is_ahead, sum_before, total
+from jaxtree.market import Accrual, Market
 
 # A date within this share of a step of one is on it.
 ON_STEP = 1e-6
@@ -25,7 +25,8 @@ class Setting(NamedTuple):
 
     drift: Array  # (rate - div_yield) dt
     variance: Array  # vol² dt
-    steps: Array | int
+    peak_variance: Array  # the largest of any step
+    steps: int
     moneyness: Array | None  # log(spot / strike)
 
 
@@ -48,17 +49,19 @@ class Textbook(Lattice):
     def step_deviation(self) -> float:
         """A bound on the standard deviation of one step, in nodes."""
 
-    def branches(self, request: Request, market: Market, steps: Array | int) -> Branches:
-        life = market.accrual(request.today, request.expiry)
-        drift, variance = (life.rate - life.div_yield) / steps, life.variance / steps
+    def branches(self, request: Request, market: Market, steps: int, step: Accrual) -> Branches:
+        """For steps with the accruals `step`, one row each."""
         moneyness = None
         if request.anchor is not None:
             moneyness = jnp.log(request.root / jnp.maximum(request.anchor, 1e-9 * request.root))
+        drift = step.rate - step.div_yield
         # Without variance the formulas divide by zero, and the spot simply follows its forward.
-        random = variance > 0
-        glide, spacing, probabilities = self.formula(
-            Setting(drift, jnp.where(random, variance, 1e-4), steps, moneyness)
-        )
+        peak = step.variance[0] if len(drift) == 1 else step.variance.max()
+        random = peak > 0
+        variance, peak = (jnp.where(random, x, 1e-4) for x in (step.variance, peak))
+        glide, spacing, probabilities = jax.vmap(
+            lambda *row: self.formula(Setting(*row, peak, steps, moneyness))
+        )(drift, variance)
         return Branches(
             jnp.where(random, glide, drift),
             jnp.where(random, spacing, 1e-4),
@@ -66,33 +69,56 @@ class Textbook(Lattice):
         )
 
     def tree(self, request: Request, market: Market, variant: None) -> Band:
-        glide, spacing, probabilities = self.branches(request, market, self.steps)
-        periods = cut(
-            request.today,
-            request.expiry,
-            [times for _, times in request.dates],
-            self.steps % 2 == 1,
-        )
-        life = lax.stop_gradient(request.expiry)
+        today, expiry, dates = request.today, request.expiry, [each.times for each in request.dates]
+        # Under a term structure every step has its own weights, and so its own period.
+        breaks = [self._times(request, self.steps)[1:-1]] if market.pillars() else []
+        periods = cut(today, expiry, dates, breaks, spare=self.steps % 2 == 1)
+        life = lax.stop_gradient(expiry)
         exact = jnp.where(life > 0, lax.stop_gradient(periods.length) / life, 0) * self.steps
         counts = jnp.round(exact)
-        timeline = fill(periods, counts, self.steps + max(len(counts) - 2, 0))
+        timeline = fill(
+            periods, counts, self.steps + sum(map(len, dates)) + bool(breaks) * self.steps
+        )
 
+        step = self._accruals(request, market, self.steps)
+        glide, spacings, probabilities = self.branches(request, market, self.steps, step)
+        if breaks:
+            place = jnp.minimum(sum_before(counts), self.steps - 1).astype(int)
+            step, glide, probabilities = jax.tree.map(
+                lambda x: x[place], (step, glide, probabilities)
+            )
         # A period with no time in it still has one step, which only carries its event.
         moving = counts > 0
-        whole = market.accrual(request.today, request.expiry)
         branching = Branching(
-            jax.tree.map(lambda amount: moving * amount / self.steps, whole),
+            jax.tree.map(lambda amount: moving * amount, step),
             moving * glide,
             tuple(jnp.where(moving[:, None], probabilities, _standstill(probabilities)).T),
             jnp.zeros(len(counts), int),
         )
         # The nodes left out move a price by less than 1e-11 of the spot.
-        deviations = 6.2 if request.linear_tails else 12.0
+        deviations = 6.2 if request.linear_tails and market.dividends is None else 12.0
         reach = math.ceil(deviations * self.step_deviation() * math.sqrt(self.steps))
-        half_width = min(reach, 2 * self.steps) + 2
-        valid = (total(1 * (abs(exact - counts) > ON_STEP)) == 0) & (spacing > 0)
-        return Band.lay(timeline, branching, spacing[None], half_width, request.root, valid=valid)
+        on_steps = total(1 * (abs(exact - counts) > ON_STEP)) == 0
+        return Band.lay(
+            timeline,
+            branching,
+            spacings[:1],
+            min(reach, 2 * self.steps + 4) + 2,
+            request.root,
+            *follow_dividends(request, market, periods),
+            valid=on_steps & (spacings[0] > 0) & _recombines(spacings),
+        )
+
+    def _times(self, request: Request, steps: int) -> Array:
+        return request.today + (request.expiry - request.today) * np.linspace(0, 1, steps + 1)
+
+    def _accruals(self, request: Request, market: Market, steps: int) -> Accrual:
+        """One row per step, or a single row if they are all the same."""
+        if market.pillars():
+            times = self._times(request, steps)
+            return market.accrual(times[:-1], times[1:])
+        life = market.accrual(request.today, request.expiry[None])
+        return jax.tree.map(lambda amount: amount / steps, life)
 
     def explain(self, request: Request, market: Market) -> str | None:
         return self._explain_dates(request) or self._explain_probabilities(request, market)
@@ -100,7 +126,7 @@ class Textbook(Lattice):
     def _explain_dates(self, request: Request) -> str | None:
         shares = [
             (name, float(time), float(time / request.expiry))
-            for name, times in request.dates
+            for name, times, *_ in request.dates
             for time in np.asarray(times)[np.asarray(is_ahead(times, request.expiry))]
         ]
 
@@ -120,9 +146,17 @@ class Textbook(Lattice):
         )
 
     def _explain_probabilities(self, request: Request, market: Market) -> str | None:
-        def lowest(steps: int) -> float:
-            return float(self.branches(request, market, jnp.asarray(steps)).probabilities.min())
+        def branches(steps: int) -> Branches:
+            return self.branches(request, market, steps, self._accruals(request, market, steps))
 
+        def lowest(steps: int) -> float:
+            return float(branches(steps).probabilities.min())
+
+        if not _recombines(branches(self.steps).spacing):
+            return (
+                f"the {self.scheme} tree does not recombine under this market's term structure: "
+                "use the boyle trinomial or the default lattice"
+            )
         if lowest(self.steps) >= 0:
             return None
         remedy = "no step count mends it, so use"
@@ -136,6 +170,10 @@ class Textbook(Lattice):
             f"steps is {self.steps}, which gives the {self.scheme} tree a negative probability "
             f"({lowest(self.steps):.3g}): {remedy} the default lattice"
         )
+
+
+def _recombines(spacings: Array) -> Array:
+    return total(1 * (abs(spacings - spacings[0]) > 1e-9 * spacings[0])) == 0
 
 
 def _standstill(probabilities: Array) -> np.ndarray:

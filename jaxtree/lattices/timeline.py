@@ -32,20 +32,28 @@ def is_ahead(times: Array, expiry: Array) -> Array:
     return (times > SAME_DATE) & (times <= expiry + SAME_DATE)
 
 
-def cut(today: Array, expiry: Array, dates: Sequence[Array], odd: bool = False) -> Periods:
-    """The empty last period takes spare steps, which dates or an `odd` count leave over."""
-    if not dates:
-        marks = jnp.stack([today, expiry, expiry][: 2 + odd])
-        return Periods(marks[:-1], marks[1:], *jnp.zeros((2, 1 + odd), int))
-    sizes = [len(times) for times in dates]
-    times = jnp.concatenate(dates)
+def cut(
+    today: Array,
+    expiry: Array,
+    dates: Sequence[Array],
+    breaks: Sequence[Array] = (),
+    spare: bool = False,
+) -> Periods:
+    """`breaks` start periods that have no event. `spare` asks for the empty last period."""
+    lists = [*dates, *breaks]
+    if not lists:
+        marks = jnp.stack([today, expiry, expiry][: 2 + spare])
+        return Periods(marks[:-1], marks[1:], *jnp.zeros((2, 1 + spare), int))
+    sizes = [len(times) for times in lists]
+    times = jnp.concatenate(lists)
     ahead = is_ahead(times, expiry)
-    times = jnp.where(ahead, times, expiry)
-    kind = jnp.where(ahead, np.repeat(np.arange(len(dates)) + 1, sizes), 0)
+    kinds = [*range(1, len(dates) + 1), *[0] * len(breaks)]
+    kind = jnp.where(ahead, np.repeat(kinds, sizes), 0)
     entry = jnp.asarray(np.concatenate([np.arange(size) for size in sizes]))
     # The sort is stable, so events that share a date keep the order of their kinds.
-    order = jnp.argsort(jnp.round(lax.stop_gradient(times) / SAME_DATE))
-    marks = jnp.concatenate([today[None], times[order], expiry[None], expiry[None]])
+    order = jnp.argsort(jnp.where(ahead, jnp.round(lax.stop_gradient(times) / SAME_DATE), jnp.inf))
+    times = jnp.where(ahead, times, expiry)[order]
+    marks = jnp.concatenate([today[None], times, expiry[None], expiry[None]])
     return Periods(marks[:-1], marks[1:], jnp.pad(kind[order], 1), jnp.pad(entry[order], 1))
 
 

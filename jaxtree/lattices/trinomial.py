@@ -15,9 +15,12 @@ SCHEMES = ("boyle", "two_half_steps")
 
 
 def boyle(setting: Setting, stretch: float) -> Branches:
-    """u = 1/d = exp(λσ√h) and p_up, p_down = 1/(2λ²) ± ν√h/(2λσ), as Guan gives it."""
-    spacing = stretch * jnp.sqrt(setting.variance)
-    side = 1 / (2 * stretch**2)
+    """u = 1/d = exp(λσ√h) and p_up, p_down = 1/(2λ²) ± ν√h/(2λσ), as Guan gives it.
+
+    If the vol changes with time, its peak sets the spacing and the weights carry the rest.
+    """
+    spacing = stretch * jnp.sqrt(setting.peak_variance)
+    side = setting.variance / (2 * spacing**2)
     tilt = (setting.drift - setting.variance / 2) / (2 * spacing)
     return Branches(0 * spacing, spacing, jnp.array([side - tilt, 1 - 2 * side, side + tilt]))
 

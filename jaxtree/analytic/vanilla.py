@@ -1,4 +1,4 @@
-"""Closed forms. Arguments broadcast, and every function can be differentiated by JAX."""
+"""Black and Scholes."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.stats import norm
 
-from jaxtree.checks import Check, enforce, finite, not_negative, positive
-from jaxtree.terms import Names, Numbers, check_right, numbers, on_host, right_sign
-
-__all__ = ["BlackScholesGreeks", "black_scholes", "black_scholes_greeks"]
+from jaxtree.analytic.inputs import checked
+from jaxtree.terms import Names, Numbers
 
 
 class BlackScholesGreeks(NamedTuple):
@@ -54,7 +52,7 @@ def black_scholes_greeks(
     div_yield: Numbers = 0.0,
 ) -> BlackScholesGreeks:
     """`black_scholes` and its derivatives, each by its own formula."""
-    poison, sign, spot, strike, expiry, rate, vol, div_yield = _checked(
+    poison, sign, spot, strike, expiry, rate, vol, div_yield = checked(
         right=right,
         spot=spot,
         strike=strike,
@@ -89,27 +87,3 @@ def black_scholes_greeks(
         strike_gamma=density / (level**2 * deviation),
     )
     return BlackScholesGreeks(*(greek * poison for greek in greeks))
-
-
-def _checked(**given: Numbers) -> list[Array]:
-    """A factor that is NaN for bad traced input, then the arguments. Bad known input raises."""
-    values = {
-        name: right_sign(value) if name == "right" else numbers(name, value)
-        for name, value in given.items()
-    }
-    checks = [_check(name, value) for name, value in on_host(values).items()]
-    enforce(checks)
-    poison = jnp.ones(())
-    for check in checks:
-        poison = poison * jnp.where(check.holds, 1, jnp.nan)
-    return [poison, *map(jnp.asarray, values.values())]
-
-
-def _check(name: str, value: Numbers) -> Check:
-    if name == "right":
-        return check_right(value)
-    if name.startswith("spot"):
-        return positive(name, value)
-    if name.startswith(("vol", "strike", "expiry")):
-        return not_negative(name, value)
-    return finite(name, value)

@@ -1,0 +1,33 @@
+"""Check the arguments of a closed form by their names."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtree.checks import Check, enforce, finite, not_negative, positive
+from jaxtree.terms import Numbers, check_right, numbers, on_host, right_sign
+
+
+def checked(**given: Numbers) -> list[Array]:
+    """A factor that is NaN for bad traced input, then the arguments. Bad known input raises."""
+    values = {
+        name: right_sign(value) if name == "right" else numbers(name, value)
+        for name, value in given.items()
+    }
+    checks = [_check(name, value) for name, value in on_host(values).items()]
+    enforce(checks)
+    poison = jnp.ones(())
+    for check in checks:
+        poison = poison * jnp.where(check.holds, 1, jnp.nan)
+    return [poison, *map(jnp.asarray, values.values())]
+
+
+def _check(name: str, value: Numbers) -> Check:
+    if name == "right":
+        return check_right(value)
+    if name.startswith(("spot", "level")):
+        return positive(name, value)
+    if name.startswith(("vol", "strike", "expiry", "rebate", "cash")):
+        return not_negative(name, value)
+    if name == "corr":
+        return Check(abs(value) <= 1, "corr is {:g}: give a number from -1 to 1", (value,))
+    return finite(name, value)

@@ -1,0 +1,242 @@
+"""Options on an average."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtree.checks import Check, InputError, for_all, not_negative
+from jaxtree.contracts.base import NOT_ON_OFFER, Event
+from jaxtree.contracts.exercise import Exercise, Option, strike_for
+from jaxtree.interpolation import Ruler, interpolate, interpolate_table
+from jaxtree.nodes import Nodes, Offer, Outlook
+from jaxtree.terms import (
+    SAME_DATE,
+    Names,
+    Numbers,
+    check_dates,
+    check_right,
+    date_lists,
+    increasing,
+    numbers,
+    optional,
+    right_sign,
+    single_choice,
+)
+
+# The grid of averages spans those of paths this many standard deviations from the forward.
+DEVIATIONS = 4.2
+
+
+class Asian(Option):
+    """Pays on the average A of the spot at `fixings` and of any `past_fixings`, equally weighted.
+
+    A call pays max(A - strike, 0) if `strike_type` is "fixed", and max(S - A, 0) at expiry if it
+    is "floating". `average` is "arithmetic" or "geometric". Today's spot counts only if 0 is
+    listed. Expiry may be after the last fixing. Early exercise pays on the average so far.
+
+    The state is the average so far (Hull and White's method), on a grid that follows its likely
+    range from one fixing to the next and is read with sixth-order polynomials. To study the
+    textbook method instead, give a `grid` of averages and `interpolation="linear"`; values are
+    flat beyond it. That can converge to the wrong price unless the grid is refined with the steps.
+    """
+
+    right: Numbers
+    strike: Numbers | None
+    expiry: Numbers
+    fixings: Numbers
+    average: str = eqx.field(static=True)
+    strike_type: str = eqx.field(static=True)
+    past_fixings: Numbers | None
+    exercise: Exercise
+    grid: Numbers | None
+    interpolation: str = eqx.field(static=True)
+    # The centre and spacing of the library's own grid after each number of fixings, and its size.
+    layout: tuple[Array, Array, Array] | None = eqx.field(init=False, repr=False)
+
+    own_axes: ClassVar = {"fixings": 1, "past_fixings": 1, "grid": 1}
+    linear_tails: ClassVar = True
+
+    def __init__(
+        self,
+        right: Names | Numbers,
+        strike: Numbers | None = None,
+        expiry: Numbers = None,
+        fixings: Numbers = (),
+        average: str = "arithmetic",
+        strike_type: str = "fixed",
+        past_fixings: Numbers | None = None,
+        exercise: Names | Exercise = "european",
+        exercise_times: Numbers | None = None,
+        grid: Numbers | None = None,
+        interpolation: str = "polynomial",
+    ) -> None:
+        self.right = right_sign(right)
+        self.strike = strike_for(strike_type, strike)
+        self.expiry = numbers("expiry", expiry)
+        fixings = date_lists("fixings", fixings)
+        self.fixings = fixings if fixings.shape[-1] else np.array([np.inf])
+        self.average = single_choice("average", average, ("arithmetic", "geometric"))
+        self.strike_type = strike_type
+        past = optional(date_lists, "past_fixings", past_fixings)
+        self.past_fixings = past if past is not None and past.shape[-1] else None
+        self.exercise = Exercise.of(exercise, exercise_times)
+        self.grid = optional(numbers, "grid", grid)
+        self.interpolation = single_choice("interpolation", interpolation, ("polynomial", "linear"))
+        self.layout = None
+        least = 2 if interpolation == "linear" else 4
+        if self.grid is not None and self.grid.shape[-1:] < (least,):
+            raise InputError(f"grid has shape {self.grid.shape}: give at least {least} averages")
+
+    def _scale(self, prices: Array) -> Array:
+        """Prices on the scale on which they are averaged."""
+        return jnp.log(prices) if self.average == "geometric" else prices
+
+    def _unscale(self, mean: Array) -> Array:
+        return jnp.exp(mean) if self.average == "geometric" else mean
+
+    def _past(self) -> tuple[Any, Any]:
+        """How many prices are already fixed, and their scaled sum."""
+        if self.past_fixings is None:
+            return 0, 0.0
+        known = self.past_fixings < jnp.inf
+        return known.sum(), (known * self._scale(jnp.where(known, self.past_fixings, 1))).sum()
+
+    def _average_today(self) -> Array:
+        count, past = self._past()
+        return jnp.where(count > 0, self._unscale(past / jnp.maximum(count, 1)), 1.0)
+
+    def sized(self, outlook: Outlook) -> Self:
+        if self.grid is not None:
+            return self
+        count, past = self._past()
+        counts = count + jnp.arange(1, len(self.fixings) + 1)
+        ends = outlook.envelope(jnp.minimum(self.fixings, self.expiry), DEVIATIONS)
+        low, high = (
+            jnp.append(
+                self._average_today(), self._unscale((past + jnp.cumsum(self._scale(end))) / counts)
+            )
+            for end in ends
+        )
+        # Early exercise leaves kinks across the states, and a textbook tree smooths none at all.
+        early = self.exercise.american is not None or self.exercise.times is not None
+        size = 8 * math.ceil(7 * outlook.fineness * (1 + outlook.sweep) * (1 + early))
+        size = size if outlook.smooth else 1024
+        spacings = jnp.maximum(jnp.log(high / low), 2e-4) / (size - 1)
+        centres = jnp.sqrt(low * high) * jnp.exp(spacings / 2)
+        layout = lax.stop_gradient((centres, spacings, jnp.zeros(size)))
+        return eqx.tree_at(lambda asian: asian.layout, self, layout, is_leaf=lambda x: x is None)
+
+    def _ruler(self, done: Array | int) -> Ruler:
+        assert self.layout is not None
+        centres, spacings, states = self.layout
+        return Ruler(centres[done], spacings[done], len(states))
+
+    def _averages(self, nodes: Nodes, done: Array) -> Array:
+        """The averages that the states stand for after `done` fixings."""
+        if self.grid is not None:
+            return nodes.state(self.grid)
+        ruler = self._ruler(done)
+        return nodes.state(ruler.price(jnp.arange(ruler.width)))
+
+    def _with_spot(self, nodes: Nodes, done: Array) -> Array:
+        """Those averages once the spot is added as one more fixing."""
+        count = self._past()[0] + done
+        total = count * self._scale(self._averages(nodes, done)) + self._scale(nodes.spots)
+        return self._unscale(total / (count + 1))
+
+    def _read(self, values: Array, done: Array | int, averages: Array) -> Array:
+        """The values at `averages`, each read from its own spot's column."""
+        values = jnp.moveaxis(values, 0, -1)
+        averages = jnp.moveaxis(
+            jnp.broadcast_to(averages, (len(averages), *values.shape[:-1])), 0, -1
+        )
+        if self.grid is None and self.interpolation == "polynomial":
+            read = interpolate(self._ruler(done), values, averages, extend=True)
+        else:
+            grid = (
+                self.grid
+                if self.grid is not None
+                else self._ruler(done).price(jnp.arange(values.shape[-1]))
+            )
+            read = interpolate_table(
+                grid, values, averages, 2 if self.interpolation == "linear" else 4
+            )
+        return jnp.moveaxis(read, -1, 0)
+
+    def _offer_after(self, nodes: Nodes, done: Array) -> Offer:
+        averages = self._averages(nodes, done)
+        if self.strike is None:
+            value = nodes.spots - averages
+            gain = nodes.move.payout * nodes.spots - nodes.move.interest * averages
+        else:
+            value = averages - self.strike + jnp.zeros(nodes.shape)
+            gain = nodes.move.interest * value
+        started = self._past()[0] + done > 0
+        return Offer(jnp.where(started, self.right * value, NOT_ON_OFFER), self.right * gain)
+
+    def _or_exercised(self, nodes: Nodes, done: Array, held: Array) -> Array:
+        """An American may exercise just before a fixing, on the average without it."""
+        if self.exercise.american is None:
+            return held
+        paid = self._offer_after(nodes, done).value
+        return self.best_of(nodes, held, jnp.where(self.exercisable(), paid, NOT_ON_OFFER))
+
+    def intrinsic(self, nodes: Nodes) -> Offer:
+        return self._offer_after(nodes, nodes.passed["fixings"])
+
+    def _fixes_at_expiry(self) -> Array:
+        return abs(self.fixings - self.expiry) <= SAME_DATE
+
+    def payoff(self, nodes: Nodes) -> Array:
+        # A fixing at expiry is made here, exactly, rather than by interpolating a kink.
+        done, fixes = nodes.passed["fixings"], self._fixes_at_expiry().any()
+        averages = jnp.where(fixes, self._with_spot(nodes, done), self._averages(nodes, done))
+        margin = self.right * (
+            nodes.spots - averages if self.strike is None else averages - self.strike
+        )
+        paid = nodes.maximum(0.0, margin, grids=1)
+        return jnp.where(fixes & (self.expiry > 0), self._or_exercised(nodes, done, paid), paid)
+
+    def events(self) -> tuple[Event, ...]:
+        def fix(nodes: Nodes, done: Array, after: Array) -> Array:
+            held = self._read(after, done + 1, self._with_spot(nodes, done))
+            return jnp.where(nodes.time > SAME_DATE, self._or_exercised(nodes, done, held), held)
+
+        times = jnp.where(self._fixes_at_expiry(), jnp.inf, self.fixings)
+        smooth = self.exercise.american is None
+        return (Event("fixings", times, fix, smooth), *super().events())
+
+    def initial_state(self, values: Array) -> Array:
+        if self.past_fixings is None:
+            return values[0]
+        return self._read(values, 0, jnp.full((1,) * values.ndim, self._average_today()))[0]
+
+    def floor(self) -> Numbers:
+        return 0.0
+
+    def strike_degree(self) -> int | None:
+        others = self.past_fixings, self.grid
+        return 1 if self.strike is not None and all(x is None for x in others) else None
+
+    def checks(self) -> Iterator[Check]:
+        yield check_right(self.right)
+        if self.strike is not None:
+            yield not_negative("strike", self.strike)
+        yield from super().checks()
+        yield check_dates("fixings", self.fixings, self.expiry)
+        yield increasing("fixings", self.fixings)
+        some = self.fixings[..., 0] < np.inf
+        if (past := self.past_fixings) is not None:
+            yield for_all(Check(past > 0, "past_fixings has {:g}: give prices above zero", (past,)))
+            some = some | (past[..., 0] < np.inf)
+        yield Check(some, "fixings is empty: give at least one time, or past_fixings")
+        if (grid := self.grid) is not None:
+            holds = (grid[..., 1:] > grid[..., :-1]) & (grid[..., :-1] > 0)
+            yield for_all(
+                Check(holds, "grid has {:g}: give rising averages above zero", (grid[..., 1:],))
+            )

@@ -1,0 +1,181 @@
+"""Calls and puts that a barrier knocks out or in."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtree.checks import Check, InputError, not_negative, positive
+from jaxtree.contracts.base import NOT_ON_OFFER, Event
+from jaxtree.contracts.exercise import Exercise, Option, distinct
+from jaxtree.contracts.vanilla import vanilla_intrinsic
+from jaxtree.nodes import Nodes, Offer, Walls
+from jaxtree.terms import (
+    SAME_DATE,
+    Names,
+    Numbers,
+    check_dates,
+    check_right,
+    date_lists,
+    numbers,
+    optional,
+    right_sign,
+    single_choice,
+)
+
+TYPES = tuple(f"{side}-{effect}" for effect in ("out", "in") for side in ("down", "up", "double"))
+
+
+def check_levels(lower: Numbers | None, upper: Numbers | None) -> Iterator[Check]:
+    for name, level in (("lower", lower), ("upper", upper)):
+        if level is not None:
+            yield positive(name, level)
+    if lower is not None and upper is not None:
+        yield Check(
+            lower < upper, "lower is {:g} and upper is {:g}: lower must be less", (lower, upper)
+        )
+
+
+def level_touched(nodes: Nodes, lower: Numbers | None, upper: Numbers | None) -> Array:
+    """For nodes beyond a barrier, the level that they passed on the way."""
+    if lower is None or upper is None:
+        return upper if lower is None else lower  # type: ignore[return-value]
+    return jnp.where(nodes.spots * nodes.spots < lower * upper, lower, upper)
+
+
+class Barrier(Option):
+    """A call or put that dies ("-out") or starts ("-in") when the spot reaches a barrier.
+
+    `barrier_type` starts with "down" (give `lower`), "up" (give `upper`) or "double" (give both).
+    Monitoring is continuous unless `monitoring_times` is given, and is limited to `window`,
+    [start, end], if that is given. A spot already past a watched barrier is a hit today.
+
+    A knock-out's `rebate` is paid at the hit, and a knock-in's at expiry if it was never hit. An
+    American knock-out is worth max(rebate, intrinsic) on the barrier, since its holder exercises
+    just before. A knock-in cannot be exercised before the hit. It has a state axis (not yet hit,
+    hit) and does not use parity, which fails under early exercise.
+    """
+
+    right: Numbers
+    strike: Numbers
+    expiry: Numbers
+    barrier_type: str = eqx.field(static=True)
+    lower: Numbers | None
+    upper: Numbers | None
+    rebate: Numbers
+    exercise: Exercise
+    monitoring_times: Numbers | None
+    window: Numbers | None
+
+    own_axes: ClassVar = {"monitoring_times": 1, "window": 1}
+    linear_tails: ClassVar = True
+    jumps: ClassVar = True
+
+    def __init__(
+        self,
+        right: Names | Numbers,
+        strike: Numbers,
+        expiry: Numbers,
+        barrier_type: str,
+        lower: Numbers | None = None,
+        upper: Numbers | None = None,
+        rebate: Numbers = 0.0,
+        exercise: Names | Exercise = "european",
+        exercise_times: Numbers | None = None,
+        monitoring_times: Numbers | None = None,
+        window: Numbers | None = None,
+    ) -> None:
+        self.right = right_sign(right)
+        self.strike = numbers("strike", strike)
+        self.expiry = numbers("expiry", expiry)
+        self.barrier_type = single_choice("barrier_type", barrier_type, TYPES)
+        self.lower = optional(numbers, "lower", lower)
+        self.upper = optional(numbers, "upper", upper)
+        self.rebate = numbers("rebate", rebate)
+        self.exercise = Exercise.of(exercise, exercise_times)
+        self.monitoring_times = optional(date_lists, "monitoring_times", monitoring_times)
+        self.window = optional(numbers, "window", window)
+        for name, level, other in (("lower", lower, "up"), ("upper", upper, "down")):
+            if (level is None) != barrier_type.startswith(other):
+                fault = "is missing: give it" if level is None else "is given: leave it out"
+                raise InputError(f"barrier_type is '{barrier_type}', but {name} {fault}")
+        if self.window is not None and self.window.shape[-1:] != (2,):
+            raise InputError(f"window is {window!r}: give [start, end]")
+
+    @property
+    def knocks_in(self) -> bool:
+        return self.barrier_type.endswith("-in")
+
+    def payoff(self, nodes: Nodes) -> Array:
+        vanilla = nodes.hinge(self.strike, self.right)
+        return (
+            jnp.where(nodes.state([True, False]), self.rebate, vanilla)
+            if self.knocks_in
+            else vanilla
+        )
+
+    def initial_state(self, values: Array) -> Array:
+        return values[0] if self.knocks_in else values
+
+    def intrinsic(self, nodes: Nodes) -> Offer:
+        value, gain = vanilla_intrinsic(nodes, self.right, self.strike)
+        return Offer(value + nodes.state([NOT_ON_OFFER, 0]) if self.knocks_in else value, gain)
+
+    def walls(self) -> Walls | None:
+        return Walls(self.lower, self.upper, self.window) if self.monitoring_times is None else None
+
+    def hit(self, nodes: Nodes, values: Array, touching: ArrayLike) -> Array:
+        if self.knocks_in:
+            return values[1]
+        if self.exercise.american is None:
+            return self.rebate
+        paid = self.right * (level_touched(nodes, self.lower, self.upper) - self.strike)
+        return jnp.where(self.exercisable() & touching & (paid > self.rebate), paid, self.rebate)
+
+    def events(self) -> tuple[Event, ...]:
+        if self.monitoring_times is None:
+            return super().events()
+
+        def monitor(nodes: Nodes, _: Array, alive: Array) -> Array:
+            hit = self.hit(nodes, alive, touching=False)
+            if not self.knocks_in and (offer := self.offer(nodes)) is not None:
+                rebate = jnp.broadcast_to(hit, alive.shape)
+                hit = jnp.where(
+                    nodes.time > SAME_DATE, self.best_of(nodes, rebate, offer.value), hit
+                )
+            if self.lower is not None:
+                alive = nodes.above(self.lower, alive, hit)
+            return alive if self.upper is None else nodes.below(self.upper, alive, hit)
+
+        times = distinct(self.monitoring_times)
+        if self.window is not None:
+            start, end = self.window
+            times = jnp.where(
+                (times > start - SAME_DATE) & (times < end + SAME_DATE), times, jnp.inf
+            )
+        return (Event("monitoring_times", times, monitor), *super().events())
+
+    def anchor(self) -> Numbers:
+        return self.strike
+
+    def floor(self) -> Numbers:
+        return 0.0
+
+    def checks(self) -> Iterator[Check]:
+        yield check_right(self.right)
+        yield not_negative("strike", self.strike)
+        yield from super().checks()
+        yield from check_levels(self.lower, self.upper)
+        yield not_negative("rebate", self.rebate)
+        if self.monitoring_times is not None:
+            yield check_dates("monitoring_times", self.monitoring_times, self.expiry)
+        if self.window is not None:
+            start, end = self.window[..., 0], self.window[..., 1]
+            holds = (start >= 0) & (end > start + SAME_DATE) & (end <= self.expiry + SAME_DATE)
+            message = (
+                "window is [{:g}, {:g}]: give a start before the end, from 0 to the expiry, {:g}"
+            )
+            yield Check(holds, message, (start, end, self.expiry))

@@ -1,0 +1,141 @@
+"""All-or-nothing payments: at expiry, or on touching a barrier."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtree.checks import Check, InputError, not_negative
+from jaxtree.contracts.barrier import check_levels, level_touched
+from jaxtree.contracts.base import Contract
+from jaxtree.nodes import Nodes, Walls
+from jaxtree.terms import Names, Numbers, check_right, numbers, optional, right_sign, single_choice
+
+PAYMENTS = ("cash", "asset")
+TOUCH_TYPES = ("one-touch-at-hit", "one-touch-at-expiry", "no-touch")
+
+
+class AllOrNothing(Contract):
+    """Pays `cash`, or one unit of the asset."""
+
+    pays: eqx.AbstractVar[str]
+    cash: eqx.AbstractVar[Numbers | None]
+
+    linear_tails: ClassVar = True
+    jumps: ClassVar = True
+
+    def payment(self, spots: Array) -> Array:
+        return spots if self.cash is None else self.cash
+
+    def floor(self) -> Numbers:
+        return 0.0
+
+    def checks(self) -> Iterator[Check]:
+        yield from super().checks()
+        if self.cash is not None:
+            yield not_negative("cash", self.cash)
+
+
+def _amount(pays: str, cash: Numbers | None) -> Numbers | None:
+    if pays == "cash":
+        return numbers("cash", 1.0 if cash is None else cash)
+    if cash is not None:
+        raise InputError("cash is given, but pays is 'asset': leave one of them out")
+    return None
+
+
+class Digital(AllOrNothing):
+    """Pays `cash` (1 unless given) or the asset if it is in the money at expiry."""
+
+    right: Numbers
+    strike: Numbers
+    expiry: Numbers
+    pays: str = eqx.field(static=True)
+    cash: Numbers | None
+
+    def __init__(
+        self,
+        right: Names | Numbers,
+        strike: Numbers,
+        expiry: Numbers,
+        pays: str = "cash",
+        cash: Numbers | None = None,
+    ) -> None:
+        self.right = right_sign(right)
+        self.strike = numbers("strike", strike)
+        self.expiry = numbers("expiry", expiry)
+        self.pays = single_choice("pays", pays, PAYMENTS)
+        self.cash = _amount(pays, cash)
+
+    def payoff(self, nodes: Nodes) -> Array:
+        paid = self.payment(nodes.spots)
+        call, put = nodes.above(self.strike, paid, 0), nodes.below(self.strike, paid, 0)
+        return jnp.where(self.right > 0, call, put)
+
+    def anchor(self) -> Numbers:
+        return self.strike
+
+    def strike_degree(self) -> int:
+        return int(self.pays == "asset")
+
+    def checks(self) -> Iterator[Check]:
+        yield check_right(self.right)
+        yield not_negative("strike", self.strike)
+        yield from super().checks()
+
+
+class Touch(AllOrNothing):
+    """Pays `cash` (1 unless given) or the asset if the spot ever reaches a barrier, or never does.
+
+    `touch_type` is "one-touch-at-hit", "one-touch-at-expiry" or "no-touch". Give `lower`, `upper`
+    or both; they are watched continuously.
+    """
+
+    expiry: Numbers
+    touch_type: str = eqx.field(static=True)
+    lower: Numbers | None
+    upper: Numbers | None
+    pays: str = eqx.field(static=True)
+    cash: Numbers | None
+
+    def __init__(
+        self,
+        expiry: Numbers,
+        touch_type: str,
+        lower: Numbers | None = None,
+        upper: Numbers | None = None,
+        pays: str = "cash",
+        cash: Numbers | None = None,
+    ) -> None:
+        if lower is None and upper is None:
+            raise InputError("lower and upper are both missing: give the level to be touched")
+        self.expiry = numbers("expiry", expiry)
+        self.touch_type = single_choice("touch_type", touch_type, TOUCH_TYPES)
+        self.lower = optional(numbers, "lower", lower)
+        self.upper = optional(numbers, "upper", upper)
+        self.pays = single_choice("pays", pays, PAYMENTS)
+        self.cash = _amount(pays, cash)
+
+    def payoff(self, nodes: Nodes) -> Array:
+        # Only a payment that waits for expiry needs two states: not yet hit, and hit.
+        paid = {"one-touch-at-hit": 0.0, "one-touch-at-expiry": [0.0, 1.0], "no-touch": 1.0}
+        return nodes.state(paid[self.touch_type]) * self.payment(nodes.spots)  # type: ignore[arg-type]
+
+    def initial_state(self, values: Array) -> Array:
+        return values[0] if self.touch_type == "one-touch-at-expiry" else values
+
+    def walls(self) -> Walls:
+        return Walls(self.lower, self.upper)
+
+    def hit(self, nodes: Nodes, values: Array, touching: ArrayLike) -> Array:
+        if self.touch_type == "one-touch-at-hit":
+            level = level_touched(nodes, self.lower, self.upper)
+            return self.payment(jnp.where(touching, level, nodes.spots))
+        return values[1] if self.touch_type == "one-touch-at-expiry" else jnp.zeros(())
+
+    def checks(self) -> Iterator[Check]:
+        yield from super().checks()
+        yield from check_levels(self.lower, self.upper)

@@ -1,0 +1,226 @@
+"""Options on the highest or lowest price."""
+
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxtree.checks import Check, positive
+from jaxtree.contracts.base import Event
+from jaxtree.contracts.exercise import Exercise, Option, distinct, strike_for
+from jaxtree.interpolation import Ruler, interpolate, take
+from jaxtree.nodes import Nodes, Offer, Outlook, Walls
+from jaxtree.terms import (
+    SAME_DATE,
+    Names,
+    Numbers,
+    check_dates,
+    check_right,
+    date_lists,
+    is_traced,
+    numbers,
+    optional,
+    right_sign,
+)
+
+# With dated monitoring, this many states lie short of today's extreme, for smoothing across it.
+SPARE_STATES = 4
+
+
+class Extremes(NamedTuple):
+    """The state grid: evenly spaced in log price, from today's extreme outwards."""
+
+    spacing: Array
+    offset: Array  # how far short of their places the states after the first lie, in spacings
+    paid: Array  # the extreme that each state stands for
+
+
+class Lookback(Option):
+    """Pays on the maximum or minimum of the spot.
+
+    With `strike_type` "floating" a call pays S - min and a put max - S. With "fixed" a call pays
+    max(max - strike, 0) and a put max(strike - min, 0). `running_extreme` is that maximum or
+    minimum so far, today's spot included; it is the spot unless given, and Greeks hold it fixed.
+    Monitoring is continuous unless `monitoring_times` is given.
+
+    The state is the extreme. On the default lattice a path that has reached a node but not the
+    next one stands for an extreme between the two, which removes the steps^-1/2 bias that a
+    textbook lattice has under continuous monitoring.
+    """
+
+    right: Numbers
+    strike: Numbers | None
+    expiry: Numbers
+    strike_type: str = eqx.field(static=True)
+    running_extreme: Numbers | None
+    monitoring_times: Numbers | None
+    exercise: Exercise
+    extremes: Extremes | None = eqx.field(init=False, repr=False)
+
+    own_axes: ClassVar = {"monitoring_times": 1}
+    linear_tails: ClassVar = True
+
+    def __init__(
+        self,
+        right: Names | Numbers,
+        strike: Numbers | None = None,
+        expiry: Numbers = None,
+        strike_type: str | None = None,
+        running_extreme: Numbers | None = None,
+        monitoring_times: Numbers | None = None,
+        exercise: Names | Exercise = "european",
+        exercise_times: Numbers | None = None,
+    ) -> None:
+        self.right = right_sign(right)
+        self.strike_type = strike_type or ("floating" if strike is None else "fixed")
+        self.strike = strike_for(self.strike_type, strike)
+        self.expiry = numbers("expiry", expiry)
+        self.running_extreme = optional(numbers, "running_extreme", running_extreme)
+        self.monitoring_times = optional(date_lists, "monitoring_times", monitoring_times)
+        self.exercise = Exercise.of(exercise, exercise_times)
+        self.extremes = None
+
+    def at_spot(self, spot: Numbers) -> Self:
+        if self.running_extreme is not None:
+            return self
+        fixed = lax.stop_gradient(spot) if is_traced(spot) else spot
+        return eqx.tree_at(lambda c: c.running_extreme, self, fixed, is_leaf=lambda x: x is None)
+
+    @property
+    def _side(self) -> Numbers:
+        """+1 if the extreme is a maximum, and -1 if it is a minimum."""
+        return -self.right if self.strike is None else self.right
+
+    def anchor(self) -> Numbers:
+        """The level to beat: an extreme short of a fixed strike counts as the strike."""
+        if self.strike is None:
+            return self.running_extreme
+        return jnp.where(
+            self._side * (self.strike - self.running_extreme) > 0, self.strike, self.running_extreme
+        )
+
+    def sized(self, outlook: Outlook) -> Self:
+        start, side, count = self.anchor(), self._side, outlook.levels * 3 // 4 + 2 * SPARE_STATES
+        times = self.expiry * np.linspace(0, 1, 9)
+
+        def farthest(deviations: float) -> Array:
+            low, high = outlook.envelope(times, deviations)
+            return lax.stop_gradient(
+                side * jnp.log(jnp.where(side > 0, high.max(), low.min()) / start)
+            )
+
+        # States lie on the nodes, unless drift takes the spot too far for that. Then one lies at
+        # the end of the drift, so that a price without vol is still exact.
+        needed = farthest(4.0) / (count - 2 * SPARE_STATES)
+        steps = jnp.floor(farthest(0.0) / jnp.maximum(needed, 1e-300))
+        stretched = jnp.where(steps >= 1, farthest(0.0) / jnp.maximum(steps, 1), needed)
+        on_nodes = needed <= outlook.spacing
+        spacing = jnp.where(on_nodes, outlook.spacing, stretched)
+        between = on_nodes & outlook.smooth & (self.monitoring_times is None)
+
+        places = np.arange(count) - (0 if self.monitoring_times is None else SPARE_STATES)
+        levels = start * jnp.exp(side * spacing * places)
+        # The mean extreme is the integral over levels of the chance of reaching them, which the
+        # lattice gives accurately on its nodes. These are the weights of Gregory's rule for it.
+        weights = np.r_[3 / 8, 7 / 6, 23 / 24, np.ones(count - 3)]
+        integrated = start + side * spacing * jnp.pad(jnp.cumsum(weights * levels)[:-1], (1, 0))
+        extremes = Extremes(spacing, 0.5 * between, jnp.where(between, integrated, levels))
+        return eqx.tree_at(lambda c: c.extremes, self, extremes, is_leaf=lambda x: x is None)
+
+    def _states(self) -> Extremes:
+        assert self.extremes is not None
+        return self.extremes
+
+    def intrinsic(self, nodes: Nodes) -> Offer:
+        extreme, side = nodes.state(self._states().paid), self._side
+        if self.strike is None:
+            gain = nodes.move.interest * extreme - nodes.move.payout * nodes.spots
+            return Offer(side * (extreme - nodes.spots), side * gain)
+        value = side * (extreme - self.strike) + jnp.zeros(nodes.shape)
+        return Offer(value, nodes.move.interest * value)
+
+    def payoff(self, nodes: Nodes) -> Array:
+        paid = self.intrinsic(nodes).value
+        if self.monitoring_times is None:
+            return paid + self._last_touches(nodes)
+        record = nodes.hinge(nodes.state(self._states().paid), self._side)
+        watched = (abs(self.monitoring_times - self.expiry) <= SAME_DATE).any()
+        return paid + jnp.where(watched | (self.strike is None), record, 0)
+
+    def _last_touches(self, nodes: Nodes) -> Array:
+        """Each level is a barrier whose payoff jumps at expiry: correct it as `absorb` would."""
+        spacing, offset, paid = self._states()
+        node = jnp.round(self._side * jnp.log(nodes.spots / self.anchor()) / spacing).astype(int)
+        states, worth = nodes.state(jnp.arange(len(paid))), self._side * jnp.diff(paid)
+        first, second = ((node + k >= states) * take(worth, node + k) for k in (1, 2))
+        return jnp.where((offset > 0) & (self.expiry > 0), second / 24 - first / 6, 0)
+
+    def walls(self) -> Walls | None:
+        if self.monitoring_times is not None:
+            return None
+        return Walls.one(self.anchor(), upper=self._side > 0)
+
+    def hit(self, nodes: Nodes, values: Array, touching: ArrayLike) -> Array:
+        """Beyond today's extreme, states that the spot has passed move up to it."""
+        spacing, offset, paid = self._states()
+        reached = self._side * jnp.log(nodes.spots / self.anchor()) + jnp.log(nodes.overshoot())
+        place = lax.stop_gradient(reached / spacing + offset)
+        state = jnp.clip(jnp.floor(place + 1e-6), 0, len(paid) - 2).astype(int)
+        columns = jnp.moveaxis(values, 0, -1)
+        low, high = (take(columns, state[..., None] + k)[..., 0] for k in (0, 1))
+        # Between states, and past the last, the value is taken as linear in the extreme.
+        share = jnp.expm1(self._side * (reached - spacing * (state - offset)))
+        share = share / jnp.expm1(self._side * spacing)
+        passed = nodes.state(jnp.arange(len(paid))) < place - 1e-6
+        beyond = reached > 1e-9
+        return jnp.where(passed & beyond, low + share * (high - low), values)
+
+    def events(self) -> tuple[Event, ...]:
+        if self.monitoring_times is None:
+            return super().events()
+
+        def monitor(nodes: Nodes, _: Array, after: Array) -> Array:
+            spacing, _, paid = self._states()
+            # Flipping a minimum's states makes them rise, as a ruler's must.
+            rising = jnp.where(self._side > 0, after, after[::-1])
+            middle = jnp.where(self._side > 0, paid[len(paid) // 2], paid[::-1][len(paid) // 2])
+            columns, spots = jnp.moveaxis(rising, 0, -1), nodes.spots[..., None]
+            record = interpolate(Ruler(middle, spacing, len(paid)), columns, spots, extend=True)[
+                ..., 0
+            ]
+            higher = self._side > 0
+            above, below = jnp.where(higher, record, after), jnp.where(higher, after, record)
+            return nodes.above(nodes.state(paid), above, below)
+
+        # Today's spot is already in the running extreme, and the payoff covers expiry.
+        times = distinct(self.monitoring_times, before=self.expiry - SAME_DATE)
+        times = jnp.where(times > SAME_DATE, times, jnp.inf)
+        return (Event("monitoring_times", times, monitor), *super().events())
+
+    def initial_state(self, values: Array) -> Array:
+        return values[0 if self.monitoring_times is None else SPARE_STATES]
+
+    def floor(self) -> Numbers:
+        return 0.0
+
+    def checks(self) -> Iterator[Check]:
+        yield check_right(self.right)
+        yield from super().checks()
+        for name in ("strike", "running_extreme"):
+            if (level := getattr(self, name)) is not None:
+                yield positive(name, level)
+        if self.monitoring_times is not None:
+            yield check_dates("monitoring_times", self.monitoring_times, self.expiry)
+
+    def fits(self, spot: Numbers) -> Iterator[Check]:
+        if (extreme := self.running_extreme) is not None:
+            yield Check(
+                self._side * (extreme - spot) >= -1e-12 * spot,
+                "running_extreme is {:g}, but the spot is {:g}: include the spot in it (the "
+                "maximum for a floating put or a fixed call, and otherwise the minimum)",
+                (extreme, spot),
+            )

@@ -1,0 +1,194 @@
+"""What happens to a contract's values at each step, and in which order.
+
+This is the one place that orders the things that share a date. In calendar order:
+
+1. American exercise, on the price before any dividend
+2. dividends
+3. continuous barriers
+4. the contract's events, as it lists them: monitoring or fixing, then Bermudan exercise
+5. American exercise
+6. the payoff, if the date is the expiry
+
+The rollback meets them in reverse.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtree.contracts.base import Contract, Event
+from jaxtree.dividends import Drops
+from jaxtree.lattices.base import Dates, Tree
+from jaxtree.nodes import ON_WALL, Nodes, Walls
+from jaxtree.rollback import rollback
+from jaxtree.terms import SAME_DATE
+
+
+class Moment(NamedTuple):
+    """A step of the tree, and how many of each event's dates have come by then."""
+
+    step: Any
+    passed: dict[str, Array]
+
+
+# From the values just after a date to those just before it.
+Action = Callable[[Tree, Moment, Array], Array]
+
+
+class Schedule(eqx.Module):
+    contract: Contract
+    drops: Drops | None
+
+    def events(self) -> list[Event]:
+        listed = (
+            e._replace(times=jnp.atleast_1d(jnp.asarray(e.times, float)))
+            for e in self.contract.events()
+        )
+        return [event for event in listed if len(event.times)]
+
+    def dated(self) -> list[tuple[Dates, Action]]:
+        """Every kind of dated happening, in the order of a shared date."""
+        kinds: list[tuple[Dates, Action]] = []
+        if self.drops is not None:
+            kinds.append((Dates("dividends", self.drops.times, moves=True), self._dividend))
+        walls = self.contract.walls()
+        if walls is not None and walls.window is not None:
+            # Nothing needs doing on an edge that is today or the expiry.
+            inner = (walls.window > SAME_DATE) & (walls.window < self.contract.expiry - SAME_DATE)
+            kinds.append((Dates("window", jnp.where(inner, walls.window, jnp.inf)), self._window))
+        for event in self.events():
+            dates = Dates(event.name, event.times, smooth=event.smooth)
+            kinds.append((dates, partial(self._event, event)))
+        return kinds
+
+    def roll(
+        self, tree: Tree, observe: Callable[[Array], Any] = lambda _: None
+    ) -> tuple[Array, Any]:
+        """Today's values on the nodes, and what `observe` saw of each step before any event."""
+        contract, walls = self.contract, self.contract.walls()
+        dated = self.dated()
+        actions = [action for _, action in dated] + [_regrid] * tree.regrids
+
+        def on_slice(action: Action) -> Callable[[Moment, Array], Array]:
+            def apply(moment: Moment, stored: Array) -> Array:
+                after = tree.values(stored)
+                before = jnp.broadcast_to(action(tree, moment, after), after.shape)
+                return tree.store(before, tree.before(moment.step))
+
+            return apply
+
+        def advance(later: Array, spare: Array, moment: Moment) -> tuple[Array, Any]:
+            nodes = tree.nodes(*moment)
+            values = tree.expectation(later, moment.step)
+            if (offer := contract.offer(nodes)) is not None:
+                values = nodes.exercise(values, offer)
+            if walls is not None:
+                reached = walls.reached(nodes.spots, nodes.overshoot())
+                if walls.window is not None:
+                    reached &= _watching(walls, nodes.time) & tree.takes_time(moment.step)
+                values = jnp.where(reached, contract.hit(nodes, values, touching=True), values)
+            stored = tree.overwrite(spare, values, later, moment.step)
+            if actions:
+                branches = [lambda _, unchanged: unchanged, *map(on_slice, actions)]
+                stored = lax.switch(moment.step.kind, branches, moment, stored)
+            return stored, observe(values)
+
+        passed, at_expiry = {}, {}
+        for kind, (dates, _) in enumerate(dated, 1):
+            if dates.name in (event.name for event in self.events()):
+                so_far = lax.cumsum(1 * (tree.steps.kind == kind), reverse=True)
+                passed[dates.name] = so_far + (dates.times <= SAME_DATE).sum()
+                at_expiry[dates.name] = passed[dates.name][0]
+        nodes = tree.nodes(tree.final, at_expiry)
+        last = tree.store(self._walled(nodes, self._payoff(nodes)), tree.final)
+        first, seen = rollback(advance, last, Moment(tree.steps, passed), tree.taken)
+        return tree.values(first), seen
+
+    def today(self, tree: Tree, values: Array, spots: Array) -> tuple[Array, Array | None]:
+        """The value at each of today's spots, and what exercising there would pay."""
+        contract, walls = self.contract, self.contract.walls()
+        due = {event.name: event.times <= SAME_DATE for event in self.events()}
+        nodes = tree.nodes(tree.first, {name: dates.sum() for name, dates in due.items()})
+        # Today's decisions are made at the spots themselves, where nothing needs smoothing.
+        dropped = spots if self.drops is None else self.drops.today(spots)
+        points = Nodes(nodes.time, dropped, nodes.move, nodes.passed)
+        on_nodes, offer = contract.offer(nodes), contract.offer(points)
+        watched = walls and walls.only_if(_watching(walls, jnp.zeros(())))
+        values = tree.read(values, dropped, on_nodes and offer and (on_nodes, offer), watched)
+        values = jnp.where(contract.expiry > 0, values, self._payoff(points))
+        for event in reversed(self.events()):
+            before = event.action(points, due[event.name].argmax(), values)
+            values = jnp.where(due[event.name].any(), before, values)
+        if watched is not None:
+            hit = contract.hit(points, values, touching=watched.depth(dropped) > -ON_WALL)
+            values = points.absorb(watched, values, hit)
+        if self.drops is not None:
+            cum = Nodes(
+                nodes.time, spots, nodes.move, {name: 0 * n for name, n in nodes.passed.items()}
+            )
+            if (early := contract.offer(cum)) is not None:
+                alive = watched is None or watched.depth(spots) > 0
+                values = jnp.where(
+                    (dropped < spots) & alive, cum.maximum(values, early.value), values
+                )
+        paid = offer and contract.initial_state(jnp.broadcast_to(offer.value, values.shape))
+        return contract.initial_state(values), paid
+
+    def _payoff(self, nodes: Nodes) -> Array:
+        return self.contract.payoff(nodes) + jnp.zeros(nodes.shape)
+
+    def _walled(self, nodes: Nodes, values: Array) -> Array:
+        """Apply any walls that stand just before now, to values that may jump at them."""
+        if (walls := self.contract.walls()) is None:
+            return values
+        walled = nodes.absorb(walls, values, self.contract.hit(nodes, values, touching=True))
+        return jnp.where(_watching(walls, nodes.time - 2 * SAME_DATE), walled, values)
+
+    def _event(self, event: Event, tree: Tree, moment: Moment, after: Array) -> Array:
+        nodes = tree.nodes(*moment)
+        return self._walled(nodes, event.action(nodes, moment.step.entry, after))
+
+    def _window(self, tree: Tree, moment: Moment, after: Array) -> Array:
+        nodes, walls = tree.nodes(*moment), self.contract.walls()
+        assert walls is not None
+        closing = moment.step.entry == 1
+        # When the window opens, a spot beyond a wall has not passed through it.
+        return nodes.absorb(
+            walls, after, self.contract.hit(nodes, after, touching=closing), ~closing
+        )
+
+    def _dividend(self, tree: Tree, moment: Moment, after: Array) -> Array:
+        contract, walls, step = self.contract, self.contract.walls(), moment.step
+        assert self.drops is not None
+        nodes = tree.nodes(tree.before(step), moment.passed)
+        cash, kept = self.drops.cash[step.entry], 1 - self.drops.fraction[step.entry]
+        landing = kept * nodes.spots - cash
+        floored = nodes.maximum(landing, 0.0)
+        values = tree.reread(after, step, floored, None)
+        if walls is not None:
+            watched = walls.only_if(_watching(walls, nodes.time - 2 * SAME_DATE))
+            landed = Nodes(nodes.time, jnp.maximum(floored, 1e-100), nodes.move, nodes.passed)
+            hit = contract.hit(landed, values, touching=False)
+            values = tree.reread(after, step, floored, watched)
+            if watched.lower is not None:
+                values = nodes.above((watched.lower + cash) / kept, values, hit)
+        if (offer := contract.offer(nodes)) is not None:
+            values = contract.best_of(nodes, values, offer.value)
+        return self._walled(nodes, values)
+
+
+def _regrid(tree: Tree, moment: Moment, after: Array) -> Array:
+    spots = tree.nodes(tree.before(moment.step), moment.passed).spots
+    return tree.reread(after, moment.step, spots, None)
+
+
+def _watching(walls: Walls, time: Array) -> Array:
+    """Whether the walls stand just after `time`."""
+    if walls.window is None:
+        return jnp.array(True)
+    start, end = walls.window
+    return (time >= start - SAME_DATE) & (time < end - SAME_DATE)
