@@ -1,7 +1,7 @@
 """Broadcast a book into rows, each of which is one trade or one sweep, and run them."""
 
 import math
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -46,8 +46,9 @@ def measure_book(measure: Measure, book: Trade, lattice: Lattice, mesh: Mesh | N
 
     if math.prod(shape) == 0:
         single = [jnp.ones(x.shape[len(f.shape) :]) for x, f in zip(leaves, layout, strict=True)]
-        like = jax.eval_shape(measure, jax.tree.unflatten(structure, single), lattice, jnp.ones(()))
-        return jax.tree.map(lambda x: jnp.zeros(shape + x.shape[1:]), like[0])
+        trade = jax.tree.unflatten(structure, single)
+        like = jax.eval_shape(partial(measure_sweep, measure, own=[]), trade, lattice)
+        return jax.tree.map(lambda x: jnp.zeros(shape + x.shape[1:]), like)
 
     arranged = [as_rows(x, f.shape, p) for x, f, p in zip(leaves, layout, own, strict=True)]
     varying = {i: x for i, x in enumerate(arranged) if own[i] or math.prod(layout[i].shape) > 1}

@@ -95,7 +95,7 @@ def _edges(trade: Trade, lattice: Lattice, root: Array) -> tuple[Array, Array, A
     request = make_request(schedule, root, sweep=False, today=jnp.zeros(()))
     # A wide band: the boundary moves away from where it starts, and the band with the drift.
     tree = lattice.tree(request._replace(deviations=14.0), trade.market, REFINEMENT)
-    _, slices = schedule.roll(tree, observe=lambda values: values)
+    _, slices = schedule.roll(tree, observe=lambda values, *_: values)
 
     def at_step(values: Array, step: Any) -> tuple[Array, Array]:
         nodes = tree.nodes(step, {})

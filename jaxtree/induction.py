@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxtree.checks import Check
 from jaxtree.contracts.base import Contract
 from jaxtree.lattices.base import Lattice, Request, Tree
-from jaxtree.market import Market
 from jaxtree.schedule import Schedule
 from jaxtree.terms import check_dates
 
@@ -22,13 +21,13 @@ class Trade(NamedTuple):
     """One contract in one market. The spot and the strike may each be a row of a sweep."""
 
     contract: Contract
-    market: Market
+    market: Any
 
     def checks(self) -> list[Check]:
         return [
             *self.contract.checks(),
             *self.market.checks(),
-            *self.contract.fits(self.market.spot),
+            *self.contract.fits(self.market),
         ]
 
 
@@ -54,14 +53,14 @@ def in_strike_units(trade: Trade, lattice: Lattice) -> bool:
 
 def per_unit(trade: Trade, lattice: Lattice) -> tuple[Schedule, Array, Array]:
     """What to roll back, the spots to read it at, and the factor from its values to prices."""
-    contract, spots = trade.contract, trade.market.spot
+    contract, spots = trade.contract, trade.market.points()
     scale = jnp.ones(())
     if in_strike_units(trade, lattice):
         strike = contract.strike  # type: ignore[attr-defined]
         unit = strike + lax.stop_gradient(jnp.where(strike == 0, 1e-10 * spots, 0))
         spots, scale = spots / unit, unit if contract.strike_degree() else scale
         contract = eqx.tree_at(lambda terms: terms.strike, contract, jnp.ones(()))
-    return Schedule(contract, trade.market.drops()), jnp.atleast_1d(spots), scale
+    return Schedule(contract, trade.market.drops()), spots, scale
 
 
 def make_request(schedule: Schedule, root: Array, sweep: bool, today: Array) -> Request:
@@ -75,6 +74,7 @@ def make_request(schedule: Schedule, root: Array, sweep: bool, today: Array) -> 
         anchor=contract.anchor(),
         walls=contract.walls(),
         exercisable=jnp.asarray(contract.exercisable()),
+        stepwise=contract.exercisable() is not False,
         linear_tails=contract.linear_tails,
     )
 
@@ -82,7 +82,7 @@ def make_request(schedule: Schedule, root: Array, sweep: bool, today: Array) -> 
 def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valuation:
     """Price the points of a trade that lie on trees grown from `root`, a spot per unit."""
     schedule, spots, scale = per_unit(trade, lattice)
-    request = make_request(schedule, root, len(spots) > 1, today)
+    request = make_request(schedule, root, spots.shape[-1] > 1, today)
 
     def solve(variant: Any) -> tuple[Schedule, Tree, Array]:
         tree = lattice.tree(request, trade.market, variant)
@@ -98,22 +98,20 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
     variants = lattice.variants(request)
     if isinstance(variants, np.ndarray):
         # Two maps, so that derivatives in the spot are not traced through the rollback.
-        stacked = lax.map(read, lax.map(solve, variants))
-        readings = [jax.tree.map(itemgetter(k), stacked) for k in range(len(variants))]
+        readings = lax.map(read, lax.map(solve, variants))
     else:
-        readings = [read(solve(variant)) for variant in variants]
-    prices = [reading.price for reading in readings]
-    best = readings[0]
+        readings = jax.tree.map(lambda *x: jnp.stack(x), *(read(solve(each)) for each in variants))
+    prices, best = readings.price, jax.tree.map(itemgetter(0), readings)
     price = lattice.combine(request, trade.market, prices)
     doubt = lattice.doubt(request, *lax.stop_gradient((trade.market, prices, spots)))
 
-    if best.offer is not None and len(prices) > 1:
+    if best.offer is not None and lattice.extrapolates:
         # Errors have no order to extrapolate on where one tree exercises and another does not.
-        exercised = reduce(jnp.minimum, prices) <= best.offer
+        exercised = jnp.minimum(prices[0], prices[1]) <= best.offer
         price = jnp.where(exercised | (price < best.offer), best.price, price)
     if (floor := schedule.contract.floor()) is not None:
         price = jnp.where(price < floor, floor, price)
-    sound = [reading.valid for reading in readings]
+    sound = [readings.valid.all()]
     # A user's own contract may not check its dates, and one after expiry would be passed over.
     sound += [check_dates(e.name, e.times, request.expiry).holds for e in schedule.events()]
     price = price * jnp.where(reduce(jnp.logical_and, sound), 1, jnp.nan)

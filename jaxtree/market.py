@@ -1,5 +1,6 @@
 """The market of one asset."""
 
+import abc
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -22,7 +23,26 @@ class Accrual(NamedTuple):
     variance: Array
 
 
-class Market(Terms):
+class AnyMarket(Terms):
+    """What pricing asks of a market, whatever its lattices ask besides."""
+
+    @abc.abstractmethod
+    def points(self) -> Array:
+        """Today's spots as nodes hold them, with the points of a sweep as the last axis."""
+
+    @abc.abstractmethod
+    def yardstick(self) -> Numbers:
+        """The amount of money that errors are judged against."""
+
+    def drops(self) -> Drops | None:
+        return None
+
+    def is_scale_free(self) -> bool:
+        """Whether one rollback can serve a spot and its double, with the strike doubled too."""
+        return False
+
+
+class Market(AnyMarket):
     """A lognormal asset: dS/S = (rate - div_yield) dt + vol dW.
 
     Rates and vols are annual fractions, continuously compounded. Each is a number, an array or a
@@ -80,6 +100,12 @@ class Market(Terms):
         if (table := self.proportional_dividends) is not None:
             yield from check_pairs("proportional_dividends", table, 1, "give a fraction below 1")
 
+    def points(self) -> Array:
+        return jnp.atleast_1d(self.spot)
+
+    def yardstick(self) -> Numbers:
+        return self.spot
+
     def accrual(self, start: Array, end: Array) -> Accrual:
         def integral(level: Any, power: int) -> Array:
             if isinstance(level, Curve):
@@ -117,7 +143,6 @@ class Market(Terms):
         return not self.pillars() and self.dividends is None and self.proportional_dividends is None
 
     def is_scale_free(self) -> bool:
-        """Whether doubling today's spot doubles every later one."""
         return self.dividends is None
 
     def bumped(self, **bumps: Array) -> Self:

@@ -15,7 +15,7 @@ from jaxtree.contracts.base import Contract
 from jaxtree.induction import Trade, make_request, valuation
 from jaxtree.lattices.accurate import DEFAULT_STEPS, Accurate
 from jaxtree.lattices.base import Lattice
-from jaxtree.market import Market
+from jaxtree.market import AnyMarket, Market
 from jaxtree.schedule import Schedule
 from jaxtree.sweeps import Measure
 from jaxtree.terms import broadcast, check_dates, is_traced
@@ -30,7 +30,11 @@ class Estimate(NamedTuple):
 
 
 def price(
-    contract: Contract, market: Market, lattice: Lattice | None = None, *, mesh: Mesh | None = None
+    contract: Contract,
+    market: AnyMarket,
+    lattice: Lattice | None = None,
+    *,
+    mesh: Mesh | None = None,
 ) -> Array:
     """The price of every trade, in the broadcast shape of the contract's and market's fields.
 
@@ -44,7 +48,11 @@ def price(
 
 
 def estimate(
-    contract: Contract, market: Market, lattice: Accurate | None = None, *, mesh: Mesh | None = None
+    contract: Contract,
+    market: AnyMarket,
+    lattice: Accurate | None = None,
+    *,
+    mesh: Mesh | None = None,
 ) -> Estimate:
     """`price`, with an estimate of its absolute error that is usually a few times too large.
 
@@ -57,12 +65,13 @@ def estimate(
             f"lattice is {type(lattice).__name__}, whose error oscillates with the steps: "
             "to estimate it, subtract the price on the default lattice"
         )
-    steps = lattice.steps or DEFAULT_STEPS
-    other = Accurate(steps // 2 if steps >= 32 else 2 * steps)
+    chosen: Any = lattice.for_market(market)
     full, half = (
-        run(measure_price, contract, market, each, mesh, warn=False) for each in (lattice, other)
+        run(measure_price, contract, market, each, mesh, warn=False)
+        for each in (chosen, chosen.halved())
     )
-    truncation = 4e-5 / steps * market.spot  # both prices leave out much the same nodes
+    # Both prices leave out much the same nodes.
+    truncation = 4e-5 / (lattice.steps or DEFAULT_STEPS) * market.yardstick()
     error = abs(full["price"] - half["price"]) + full["doubt"] / 2 + truncation
     return Estimate(full["price"], error)
 
@@ -75,7 +84,7 @@ def measure_price(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str
 def run(
     measure: Measure,
     contract: Contract,
-    market: Market,
+    market: AnyMarket,
     lattice: Lattice | None,
     mesh: Mesh | None,
     warn: bool = True,
@@ -83,7 +92,8 @@ def run(
     """Measure a book, and speak up about any result that is known to be bad."""
     lattice = lattice or Accurate()
     check_call(Trade(contract, market), lattice)
-    book = Trade(contract.at_spot(market.spot), market)
+    book = Trade(contract.in_market(market), market)
+    lattice = lattice.for_market(market)
     results = run_compiled(measure, book, lattice, mesh)
     if is_traced(results):
         return results
@@ -92,7 +102,7 @@ def run(
         warnings.warn(
             f"{doubtful.sum()} of {doubtful.size} prices may be off by up to "
             f"{np.asarray(results['doubt'])[doubtful].max():.2g}: "
-            "use more steps, as in jt.Accurate(steps=6400), and see jt.estimate",
+            "give jt.Accurate more steps, and see jt.estimate",
             AccuracyWarning,
             stacklevel=3,
         )
@@ -100,10 +110,14 @@ def run(
 
 
 def check_call(book: Trade, lattice: Lattice) -> None:
-    arguments = ("contract", book.contract, Contract), ("market", book.market, Market)
+    arguments = ("contract", book.contract, Contract), ("market", book.market, AnyMarket)
     for name, given, kind in (*arguments, ("lattice", lattice, Lattice)):
         if not isinstance(given, kind):
-            raise InputError(f"{name} is {given!r}: give a jaxtree {kind.__name__}")
+            raise InputError(f"{name} is {given!r}: give a jaxtree {name}")
+    if book.contract.several_assets == isinstance(book.market, Market):
+        needed = "a CorrelatedMarket" if book.contract.several_assets else "a Market of one asset"
+        given, terms = type(book.market).__name__, type(book.contract).__name__
+        raise InputError(f"market is a {given}, but {terms} needs {needed}")
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise InputError(
             "JAX is in 32-bit mode, and jaxtree cannot change that for you: add "
@@ -112,7 +126,7 @@ def check_call(book: Trade, lattice: Lattice) -> None:
 
 
 def relative_doubt(book: Trade, results: dict[str, Any]) -> np.ndarray:
-    size = np.maximum(np.asarray(book.market.spot), abs(np.asarray(results["price"])))
+    size = np.maximum(np.asarray(book.market.yardstick()), abs(np.asarray(results["price"])))
     return np.asarray(results["doubt"]) / size
 
 
@@ -136,8 +150,8 @@ def explain_failure(book: Trade, lattice: Lattice, index: tuple[int, ...]) -> st
         )
     except InputError as error:
         return str(error)
-    request = make_request(schedule, market.spot, sweep=False, today=jnp.zeros(()))
-    return lattice.explain(request, market) or (
+    request = make_request(schedule, market.points()[..., 0], sweep=False, today=jnp.zeros(()))
+    return lattice.for_market(market).explain(request, market) or (
         "the price is not finite: check that the payoff is finite at every positive spot, that "
         "rates and vols are fractions (0.25 for 25%) and that times are in years"
     )

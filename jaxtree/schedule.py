@@ -66,9 +66,12 @@ class Schedule(eqx.Module):
         return kinds
 
     def roll(
-        self, tree: Tree, observe: Callable[[Array], Any] = lambda _: None
+        self, tree: Tree, observe: Callable[[Array, Array, Any], Any] = lambda *_: None
     ) -> tuple[Array, Any]:
-        """Today's values on the nodes, and what `observe` saw of each step before any event."""
+        """Today's values on the nodes, and a record of each step.
+
+        That is `observe(values, later, step)`: the values before any event, and the later slice.
+        """
         contract, walls = self.contract, self.contract.walls()
         dated = self.dated()
         actions = [action for _, action in dated] + [_regrid] * tree.regrids
@@ -95,7 +98,7 @@ class Schedule(eqx.Module):
             if actions:
                 branches = [lambda _, unchanged: unchanged, *map(on_slice, actions)]
                 stored = lax.switch(moment.step.kind, branches, moment, stored)
-            return stored, observe(values)
+            return stored, observe(values, later, moment.step)
 
         passed, at_expiry = {}, {}
         for kind, (dates, _) in enumerate(dated, 1):
@@ -113,9 +116,8 @@ class Schedule(eqx.Module):
         contract, walls = self.contract, self.contract.walls()
         due = {event.name: event.times <= SAME_DATE for event in self.events()}
         nodes = tree.nodes(tree.first, {name: dates.sum() for name, dates in due.items()})
-        # Today's decisions are made at the spots themselves, where nothing needs smoothing.
         dropped = spots if self.drops is None else self.drops.today(spots)
-        points = Nodes(nodes.time, dropped, nodes.move, nodes.passed)
+        points = tree.points(nodes, dropped)
         on_nodes, offer = contract.offer(nodes), contract.offer(points)
         watched = walls and walls.only_if(_watching(walls, jnp.zeros(())))
         values = tree.read(values, dropped, on_nodes and offer and (on_nodes, offer), watched)

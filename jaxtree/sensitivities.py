@@ -14,10 +14,11 @@ from jax.sharding import Mesh
 from jaxtree.checks import AccuracyWarning, InputError
 from jaxtree.contracts.base import Contract
 from jaxtree.contracts.vanilla import Vanilla
+from jaxtree.correlated import CorrelatedMarket
 from jaxtree.induction import Trade, Valuation, valuation
 from jaxtree.lattices.base import Lattice
-from jaxtree.lattices.textbook import Textbook
-from jaxtree.market import Market
+from jaxtree.lattices.equal_steps import EqualSteps
+from jaxtree.market import AnyMarket
 from jaxtree.pricing import run
 from jaxtree.terms import choice
 
@@ -32,7 +33,10 @@ MISSED_JUMP = (
 
 
 class Greeks(eqx.Module):
-    """Plain derivatives of the price: per 1.00 of vol, rate or yield, and per year."""
+    """Plain derivatives of the price: per 1.00 of vol, rate or yield, and per year.
+
+    With several assets, delta, vega and div_rho have a last axis of assets, and gamma has two.
+    """
 
     price: Array
     delta: Array
@@ -41,6 +45,7 @@ class Greeks(eqx.Module):
     rho: Array  # with the yield held fixed
     div_rho: Array
     theta: Array  # as today moves towards every date of the trade
+    corr_vega: Array | None = None  # [i, j] is per 1.00 of the correlation of assets i and j
     vanna: Array | None = None
     volga: Array | None = None
     strike_delta: Array | None = None
@@ -49,7 +54,7 @@ class Greeks(eqx.Module):
 
 def greeks(
     contract: Contract,
-    market: Market,
+    market: AnyMarket,
     lattice: Lattice | None = None,
     *,
     extra: Sequence[str] = (),
@@ -64,7 +69,7 @@ def greeks(
     """
     names = [extra] if isinstance(extra, str) else list(extra)
     choice("extra", names, EXTRA)
-    if isinstance(lattice, Textbook) and (refused := {"volga", "strike_gamma"} & set(names)):
+    if isinstance(lattice, EqualSteps) and (refused := {"volga", "strike_gamma"} & set(names)):
         raise InputError(
             f"extra has '{min(refused)}', but a textbook price has kinks in the vol and the "
             "strike, and no useful second derivative: use the default lattice"
@@ -74,8 +79,10 @@ def greeks(
         and getattr(contract, "strike", None) is None
     ):
         raise InputError(f"{type(contract).__name__} has no strike: leave its Greeks out of extra")
-    if isinstance(lattice, Textbook) and getattr(contract, "jumps", False):
+    if isinstance(lattice, EqualSteps) and getattr(contract, "jumps", False):
         warnings.warn(MISSED_JUMP, AccuracyWarning, stacklevel=2)
+    if names and isinstance(market, CorrelatedMarket):
+        raise InputError(f"extra has '{names[0]}', which is for one asset: use jax.grad instead")
     results = run(MeasureGreeks(tuple(sorted(set(names)))), contract, market, lattice, mesh)
     return Greeks(**{name: value for name, value in results.items() if name != "doubt"})
 
@@ -90,6 +97,8 @@ class MeasureGreeks:
     extra: tuple[str, ...] = ()
 
     def __call__(self, trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str, Any], Array]:
+        if isinstance(trade.market, CorrelatedMarket):
+            return _of_several_assets(trade, lattice, root)
         zero = jnp.zeros(())
         undated = type(trade.contract) is Vanilla and not trade.contract.events()
         names = FIRST_ORDER[:-1] if undated and trade.market.is_flat() else FIRST_ORDER
@@ -124,6 +133,37 @@ class MeasureGreeks:
             found = {"strike_delta": first, "strike_gamma": second}
             results.update({name: found[name] for name in found if name in self.extra})
         return results, at.covered
+
+
+def _of_several_assets(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str, Any], Array]:
+    """One reverse pass, since correlations are many. Delta and gamma come from the read."""
+
+    def by_spots(market: CorrelatedMarket, today: Array) -> tuple[Array, Any]:
+        def price(spots: Array) -> tuple[Array, Valuation]:
+            moved = eqx.tree_at(lambda m: m.spots, market, spots)
+            value = valuation(Trade(trade.contract, moved), lattice, root, today)
+            return value.price, value
+
+        def delta(spots: Array) -> tuple[Array, Any]:
+            slopes, value = jax.jacfwd(price, has_aux=True)(spots)
+            return slopes, (slopes, value)
+
+        gamma, (slopes, value) = jax.jacfwd(delta, has_aux=True)(trade.market.spots)
+        return value.price[0], (value, slopes, gamma)
+
+    (by, theta), (at, delta, gamma) = jax.grad(by_spots, (0, 1), has_aux=True)(
+        trade.market, jnp.zeros(())
+    )
+    corr = (by.corr + by.corr.T) * (1 - jnp.eye(len(by.corr)))
+    first = {
+        "vega": by.vols,
+        "rho": by.rate,
+        "div_rho": by.div_yields,
+        "theta": theta,
+        "corr_vega": corr,
+    }
+    results = {"price": at.price, "doubt": at.doubt, "delta": delta, "gamma": gamma}
+    return results | {name: value[None] for name, value in first.items()}, at.covered
 
 
 def _theta_by_scaling(trade: Trade, greeks: dict[str, Array]) -> Array:

@@ -20,8 +20,8 @@ def measure_sweep(measure: Measure, trade: Trade, lattice: Lattice, own: list[bo
     """`own` marks the leaves of the trade that hold one entry per point."""
     leaves, structure = jax.tree.flatten(trade)
     spots = lax.stop_gradient(per_unit(trade, lattice)[1])
-    if len(spots) == 1:
-        return as_one_kernel(lambda: measure(trade, lattice, spots[0])[0])
+    if spots.shape[-1] == 1:
+        return as_one_kernel(lambda: measure(trade, lattice, spots[..., 0])[0])
 
     def cover(*leaves: Array) -> Any:
         trade = jax.tree.unflatten(structure, leaves)

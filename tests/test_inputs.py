@@ -29,7 +29,7 @@ import jaxtree as jt
         (lambda: jt.Binomial(100, "cox"), "scheme is 'cox': choose one of crr"),
         (lambda: jt.Binomial(2.5), "steps is 2.5"),
         (lambda: jt.Trinomial(10, stretch=0.9), "stretch is 0.9"),
-        (lambda: jt.price(jt.Market(1, 0, 0), jt.Vanilla("put", 1, 1)), "give a jaxtree Contract"),
+        (lambda: jt.price(jt.Market(1, 0, 0), jt.Vanilla("put", 1, 1)), "give a jaxtree contract"),
         (lambda: jt.analytic.black_scholes("put", 100, 100, 1, 0, -1), "vol is -1"),
     ],
 )

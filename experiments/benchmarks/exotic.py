@@ -78,4 +78,4 @@ def run(quick: bool) -> Iterator[str]:
         rows.append(compare(work, name, ours, theirs, truth, target))
     yield table(COMPARISON, rows)
     seconds, peak = peak_memory("-c", DAILY_ASIAN)
-    yield f"An Asian with 365 fixings, from a new process: {duration(seconds)}, {peak} MB (target < 1 GB).\n"
+    yield f"A daily one-year Asian, cold: {duration(seconds)} and {peak} MB (target < 1 GB).\n"

@@ -39,13 +39,17 @@ LatticeName = Annotated[
     str,
     flag(
         "accurate (the default); binomial: crr, crr_exact_moments, jarrow_rudd, jarrow_rudd_equal, "
-        "tian, additive, leisen_reimer; trinomial: boyle, two_half_steps.",
+        "tian, additive, leisen_reimer; trinomial: boyle, two_half_steps; "
+        "several assets: four_branch, simplex, mirrored_simplex.",
         "--lattice",
     ),
 ]
 Steps = Annotated[
     int | None,
-    flag("Time steps. If not given: as many as accuracy needs, or 1,000 on a textbook lattice."),
+    flag(
+        "Time steps. If not given: as many as accuracy needs, or 1,000 on a textbook lattice "
+        "(200 for several assets)."
+    ),
 ]
 Stretch = Annotated[float | None, flag("The λ of the boyle lattice; √3 if not given.")]
 Form = Annotated[
@@ -100,6 +104,9 @@ def price(
     lattice: LatticeName = "accurate",
     steps: Steps = None,
     stretch: Stretch = None,
+    memory_limit: Annotated[
+        float, flag("Refuse a tree that needs more gigabytes; 4 if not given.")
+    ] = 4,
     form: Form = None,
     output: Output = None,
 ) -> None:
@@ -114,7 +121,7 @@ def price(
     given = {"right": right, "exercise": exercise, "spot": spot, "strike": strike, "expiry": expiry}
     given |= {"rate": rate, "vol": vol, "div_yield": div_yield}
     flags = {name: value for name, value in given.items() if value is not None}
-    engine = start(lattice, steps, stretch)
+    engine = start(lattice, steps, stretch, memory_limit)
     failures = run_book(engine, file, flags, as_of and as_of.date(), greeks, form, output)
     raise typer.Exit(1 if failures else 0)
 

@@ -16,11 +16,12 @@ from jaxtree.cli.progress import progress
 from jaxtree.cli.trades import Outcome, groups, parse
 from jaxtree.contracts.asian import Asian
 from jaxtree.contracts.lookback import Lookback
+from jaxtree.contracts.multi_asset import MultiAsset
 from jaxtree.induction import Trade
 from jaxtree.io.cells import Notation
 from jaxtree.io.output import Columns, Format, destination, format_for, write
 from jaxtree.io.tables import read_table
-from jaxtree.lattices.textbook import Textbook
+from jaxtree.lattices.equal_steps import EqualSteps
 from jaxtree.pricing import explain_failure
 from jaxtree.sensitivities import MISSED_JUMP
 from jaxtree.terms import broadcast
@@ -52,7 +53,7 @@ def run_book(
         for chunk in table.chunks():
             count, outcome = len(chunk.numbers), Outcome()
             values = parse(chunk, defaults, notation, outcome)
-            results = {name: np.full(count, np.nan) for name in numbers}
+            results = {name: np.full(count, None) for name in numbers}
             for rows, book in groups(values, count, outcome):
                 _price_group(engine, rows, book, results, outcome, done)
 
@@ -65,8 +66,7 @@ def run_book(
             given = chunk.columns
             if form is not Format.csv:
                 given = {name: _typed(name, cells, values) for name, cells in given.items()}
-            found = [np.where(np.isfinite(x), x, None).tolist() for x in results.values()]  # type: ignore[call-overload]
-            yield [*given.values(), *found, status, message]
+            yield [*given.values(), *(x.tolist() for x in results.values()), status, message]
 
     with progress("trades priced") as done, destination(output) as stream:
         write(stream, form, [*_renamed(table.header, added), *added], priced(done))
@@ -92,13 +92,20 @@ def _price_group(
 ) -> None:
     # Quick trades go in large batches. Slow ones do not, since the last batch is padded.
     dated = any(np.ndim(leaf) > 1 for leaf in jax.tree.leaves(book))
-    batch = 1 if isinstance(book.contract, Asian | Lookback) else 4 if dated else 128
-    found = engine.rows(book, "delta" in results, batch, done)
+    batch = 1 if isinstance(book.contract, Asian | Lookback | MultiAsset) else 4 if dated else 128
+    try:
+        found = engine.rows(book, "delta" in results, batch, done)
+    except InputError as error:  # the lattice cannot take this kind of trade
+        for row in rows:
+            outcome.fail(row, "failed", str(error))
+        return
     for name, column in results.items():
-        column[rows] = found[name]
+        # With several assets a Greek is a list.
+        finite = np.isfinite(found[name]).reshape(len(rows), -1).all(1)
+        column[rows[finite]] = np.fromiter(found[name][finite].tolist(), object)
     book = broadcast(book, flat=True)
     outcome.warned.update({int(rows[k]): text for k, text in doubt_messages(book, found).items()})
-    if "delta" in results and book.contract.jumps and isinstance(engine.lattice, Textbook):
+    if "delta" in results and book.contract.jumps and isinstance(engine.lattice, EqualSteps):
         outcome.warned.update(dict.fromkeys(rows.tolist(), MISSED_JUMP))
     for place in np.flatnonzero(~np.isfinite(found["price"])).tolist():
         outcome.fail(rows[place], "failed", explain_failure(book, engine.lattice, (place,)))

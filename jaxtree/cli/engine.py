@@ -16,6 +16,8 @@ from jaxtree.induction import Trade
 from jaxtree.lattices import binomial, trinomial
 from jaxtree.lattices.accurate import DEFAULT_STEPS, Accurate
 from jaxtree.lattices.base import Lattice
+from jaxtree.lattices.simplex import FourBranch, Simplex
+from jaxtree.market import Market
 from jaxtree.pricing import DOUBTFUL, measure_price, relative_doubt
 from jaxtree.sensitivities import MeasureGreeks
 from jaxtree.terms import batch_shape, broadcast, single_choice
@@ -28,6 +30,8 @@ REDO_FACTORS = (4, 16, 64)
 
 SMALL_SWEEP = 128
 
+SEVERAL_ASSETS = ("four_branch", "simplex", "mirrored_simplex")
+
 Results = dict[str, np.ndarray]
 
 
@@ -36,18 +40,20 @@ class Engine:
     lattice: Lattice
     mesh: Mesh | None
 
-    def finer(self) -> list[Lattice]:
-        if not isinstance(self.lattice, Accurate) or self.lattice.steps is not None:
+    def finer(self, book: Trade) -> list[Lattice]:
+        automatic = isinstance(self.lattice, Accurate) and self.lattice.steps is None
+        if not automatic or not isinstance(book.market, Market):
             return []
         return [Accurate(DEFAULT_STEPS * factor) for factor in REDO_FACTORS]
 
     def sweep(self, book: Trade) -> Results:
         """Prices and Greeks of a book whose strikes may share a rollback."""
+        self.lattice.for_market(book.market)
         small = math.prod(batch_shape(book)) <= SMALL_SWEEP
-        for lattice in (self.lattice, *self.finer()):
+        for lattice in (self.lattice, *self.finer(book)):
             mesh = None if lattice.shares else self.mesh
             # A small sweep takes milliseconds either way, but the user waits for the compiler.
-            hurry = lattice is self.lattice and bool(self.finer()) and small
+            hurry = lattice is self.lattice and bool(self.finer(book)) and small
             results = jax.device_get(run_compiled(MeasureGreeks(), book, lattice, mesh, hurry))
             if not (relative_doubt(book, results) > REDO).any():
                 break
@@ -56,8 +62,8 @@ class Engine:
     def rows(self, book: Trade, greeks: bool, batch: int, done: Callable[[int], None]) -> Results:
         """One result per row, in batches of one shape so that any number of rows compiles once."""
         book = broadcast(book, flat=True)
-        results = self._batches(book, self.lattice, greeks, batch, done)
-        for lattice in self.finer():
+        results = self._batches(book, self.lattice.for_market(book.market), greeks, batch, done)
+        for lattice in self.finer(book):
             (redo,) = np.nonzero(relative_doubt(book, results) > REDO)
             if len(redo):
                 better = self._batches(pick(book, redo), lattice, greeks, 1, lambda _: None)
@@ -71,11 +77,13 @@ class Engine:
         """`size` rows go to each device at a time."""
         measure = MeasureGreeks() if greeks else measure_price
         count = len(book.contract.expiry)
-        size *= self.mesh.size if self.mesh else 1
+        # A large slice has XLA use every core by itself, and one per device would fill the memory.
+        mesh = self.mesh if getattr(book.market, "assets", 1) <= 3 else None
+        size *= mesh.size if mesh else 1
         parts = []
         for first in range(0, count, size):
             rows = np.minimum(np.arange(first, first + size), count - 1)
-            parts.append(run_compiled(measure, pick(book, rows), lattice, self.mesh))
+            parts.append(run_compiled(measure, pick(book, rows), lattice, mesh))
             # Waiting for the batch before this one keeps the devices busy.
             jax.block_until_ready(parts[-2:-1])
             done(min(size, count - first))
@@ -93,9 +101,9 @@ def doubt_messages(book: Trade, results: Results) -> dict[int, str]:
     }
 
 
-def start(lattice: str, steps: int | None, stretch: float | None) -> Engine:
+def start(lattice: str, steps: int | None, stretch: float | None, gigabytes: float = 4) -> Engine:
     """Switch on float64, one JAX device per core and the disk cache."""
-    chosen = _lattice(lattice.lower().replace("-", "_"), steps, stretch)
+    chosen = _lattice(lattice.lower().replace("-", "_"), steps, stretch, gigabytes * 1e9)
     jax.config.update("jax_enable_x64", True)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if jax.config.jax_num_cpu_devices < 0 and "device_count" not in os.getenv("XLA_FLAGS", ""):  # type: ignore[attr-defined]
@@ -112,12 +120,20 @@ def _cache_folder() -> Path | None:
     return Path(os.getenv("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxtree"
 
 
-def _lattice(name: str, steps: int | None, stretch: float | None) -> Lattice:
-    single_choice("--lattice", name, ("accurate", *binomial.SCHEMES, *trinomial.SCHEMES))
+def _lattice(name: str, steps: int | None, stretch: float | None, memory: float) -> Lattice:
+    single_choice(
+        "--lattice", name, ("accurate", *binomial.SCHEMES, *trinomial.SCHEMES, *SEVERAL_ASSETS)
+    )
     if stretch is not None and name != "boyle":
         raise InputError(f"--stretch is given, but {name} has none: use --lattice boyle")
     if name == "accurate":
-        return Accurate(steps)
+        return Accurate(steps, memory)
+    if name == "four_branch":
+        return FourBranch(200 if steps is None else steps, memory)
+    if name in SEVERAL_ASSETS:
+        return Simplex(
+            200 if steps is None else steps, mirror=name != "simplex", memory_limit=memory
+        )
     if steps is None:
         steps = 1001 if name == "leisen_reimer" else 1000
     if name in binomial.SCHEMES:

@@ -6,25 +6,29 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
-from jaxtree.checks import enforce
+from jaxtree.checks import InputError, enforce
 from jaxtree.contracts.asian import Asian
 from jaxtree.contracts.barrier import Barrier
 from jaxtree.contracts.digital import Digital, Touch
 from jaxtree.contracts.lookback import Lookback
+from jaxtree.contracts.multi_asset import UNDERLYINGS, MultiAsset
 from jaxtree.contracts.vanilla import Vanilla
+from jaxtree.correlated import CorrelatedMarket
 from jaxtree.dividends import NEVER
 from jaxtree.induction import Trade
 from jaxtree.market import Market
+from jaxtree.terms import single_choice
 
 # Each field, and the method of `Notation` that reads it.
 FIELDS = {
     field: reader
     for reader, fields in {
-        "name": "product right exercise barrier_type average strike_type pays touch_type",
+        "name": "product payoff right exercise barrier_type average strike_type pays touch_type",
         "number": "spot strike rate div_yield vol lower upper rebate cash running_extreme",
         "time": "expiry",
         "times": "exercise_times monitoring_times window fixings",
-        "numbers": "past_fixings",
+        "numbers": "past_fixings spots vols div_yields weights",
+        "matrix": "corr",
         "payments": "dividends proportional_dividends",
     }.items()
     for field in fields.split()
@@ -54,15 +58,35 @@ class Product(NamedTuple):
             return kind(**{name: fields[name] for name in _arguments(kind) if name in fields})
 
         market = make(self.market)
-        trade = Trade(make(self.contract).at_spot(market.spot), market)
-        enforce(trade.contract.fits(market.spot))
+        trade = Trade(make(self.contract).in_market(market), market)
+        enforce(trade.contract.fits(market))
         return trade
 
 
 @cache
 def _arguments(kind: Any) -> dict[str, bool]:
-    parameters = inspect.signature(kind.__init__).parameters.values()
+    parameters = inspect.signature(
+        kind.__init__ if isinstance(kind, type) else kind
+    ).parameters.values()
     return {each.name: each.default is each.empty for each in parameters if each.name in FIELDS}
+
+
+def multi_asset(
+    right: Any,
+    expiry: Any,
+    payoff: str,
+    strike: Any = None,
+    weights: Any = None,
+    exercise: str = "european",
+    exercise_times: Any = None,
+) -> MultiAsset:
+    """A file calls the underlying its `payoff`, and may leave out the strike of an exchange."""
+    single_choice("payoff", payoff, UNDERLYINGS)
+    if strike is None and payoff != "exchange":
+        raise InputError(f"strike is missing: an option on the {payoff} needs it")
+    return MultiAsset(
+        right, 0 if strike is None else strike, expiry, payoff, weights, exercise, exercise_times
+    )
 
 
 PRODUCTS = {
@@ -71,5 +95,6 @@ PRODUCTS = {
     "asian": Product(Asian, also_required=("expiry",)),
     "digital": Product(Digital),
     "touch": Product(Touch),
+    "multi_asset": Product(multi_asset, CorrelatedMarket),
     "lookback": Product(Lookback, also_required=("expiry",)),
 }

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -35,13 +35,15 @@ class Contract(Terms):
     """A product. Subclasses give `expiry` and `payoff`; the other hooks are optional.
 
     Hooks are called for one trade at a time, so there every field has only its own axes. The
-    exceptions are `checks`, `fits` and `at_spot`, which see the whole batch.
+    exceptions are `checks`, `fits` and `in_market`, which see the whole batch.
     """
 
     expiry: eqx.AbstractVar[Numbers]
 
     # Far from today's spot the value is linear in it, so that a narrow band of nodes will do.
     linear_tails: ClassVar[bool] = False
+    # Whether it needs a market of several assets or of one; None if it takes either.
+    several_assets: ClassVar[bool | None] = None
     # The value jumps at some price, which spoils a textbook lattice's vega, rho and theta.
     jumps: ClassVar[bool] = False
 
@@ -85,7 +87,7 @@ class Contract(Terms):
         """d (0 or 1) if V(S, K) = K^d V(S/K, 1), so that one rollback prices every strike."""
         return None
 
-    def at_spot(self, spot: Numbers) -> Self:
+    def in_market(self, market: Any) -> Self:
         """This contract with any terms that default to today's spot filled in."""
         return self
 
@@ -96,8 +98,8 @@ class Contract(Terms):
     def checks(self) -> Iterator[Check]:
         yield not_negative("expiry", self.expiry)
 
-    def fits(self, spot: Numbers) -> Iterator[Check]:
-        """Conditions on the terms and today's spot together."""
+    def fits(self, market: Any) -> Iterator[Check]:
+        """Conditions on the terms and the market together."""
         yield from ()
 
     def best_of(self, nodes: Nodes, held: Array, paid: Array) -> Array:

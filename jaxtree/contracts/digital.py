@@ -26,6 +26,7 @@ class AllOrNothing(Contract):
 
     linear_tails: ClassVar = True
     jumps: ClassVar = True
+    several_assets: ClassVar = False
 
     def payment(self, spots: Array) -> Array:
         return spots if self.cash is None else self.cash

@@ -77,16 +77,22 @@ class Option(Contract):
 
     exercise: eqx.AbstractVar[Exercise]
 
+    several_assets: ClassVar[bool | None] = False
+
     def intrinsic(self, nodes: Nodes) -> Offer:
         """What exercise pays. It may be negative where nobody would take it."""
         raise NotImplementedError
+
+    def on_date(self, nodes: Nodes) -> Array:
+        """What Bermudan exercise pays. Unlike an American's, its kinks may be smoothed."""
+        return self.intrinsic(nodes).value
 
     def events(self) -> tuple[Event, ...]:
         if self.exercise.times is None:
             return ()
 
         def exercise(nodes: Nodes, _: Array, held: Array) -> Array:
-            return self.best_of(nodes, held, self.intrinsic(nodes).value)
+            return self.best_of(nodes, held, self.on_date(nodes))
 
         # The payoff already covers expiry.
         times = distinct(self.exercise.times, before=self.expiry - SAME_DATE)

@@ -1,7 +1,7 @@
 """Options on the highest or lowest price."""
 
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -84,10 +84,10 @@ class Lookback(Option):
         self.exercise = Exercise.of(exercise, exercise_times)
         self.extremes = None
 
-    def at_spot(self, spot: Numbers) -> Self:
+    def in_market(self, market: Any) -> Self:
         if self.running_extreme is not None:
             return self
-        fixed = lax.stop_gradient(spot) if is_traced(spot) else spot
+        fixed = lax.stop_gradient(market.spot) if is_traced(market.spot) else market.spot
         return eqx.tree_at(lambda c: c.running_extreme, self, fixed, is_leaf=lambda x: x is None)
 
     @property
@@ -216,11 +216,11 @@ class Lookback(Option):
         if self.monitoring_times is not None:
             yield check_dates("monitoring_times", self.monitoring_times, self.expiry)
 
-    def fits(self, spot: Numbers) -> Iterator[Check]:
+    def fits(self, market: Any) -> Iterator[Check]:
         if (extreme := self.running_extreme) is not None:
             yield Check(
-                self._side * (extreme - spot) >= -1e-12 * spot,
+                self._side * (extreme - market.spot) >= -1e-12 * market.spot,
                 "running_extreme is {:g}, but the spot is {:g}: include the spot in it (the "
                 "maximum for a floating put or a fixed call, and otherwise the minimum)",
-                (extreme, spot),
+                (extreme, market.spot),
             )

@@ -1,6 +1,7 @@
 """Any payoff, given as a function."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +16,8 @@ from jaxtree.terms import Names, Numbers, numbers
 class Payoff(Option):
     """Pays `function(spots, *parameters)` at expiry, or when exercised.
 
-    The function acts on each entry of an array and is written with `jax.numpy`. `parameters`
+    The function acts on each entry of an array and is written with `jax.numpy`. In a
+    `CorrelatedMarket`, `spots[i]` is the array of asset i. `parameters`
     broadcast like any other field, and new values of them do not recompile; a new function does.
 
     The default lattice averages the function around each node, so kinks and jumps cost little
@@ -29,6 +31,8 @@ class Payoff(Option):
     exercise: Exercise
     parameters: tuple[Numbers, ...]
     level: Numbers | None
+
+    several_assets: ClassVar = None
 
     def __init__(
         self,

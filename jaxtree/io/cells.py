@@ -65,3 +65,12 @@ class Notation:
         if not all(isinstance(item, list) and len(item) == 2 for item in items):
             raise ValueError("give [[time, amount], ...]")
         return [[self.time(time), self.number(amount)] for time, amount in items]
+
+    def matrix(self, cell: Any) -> list[list[float]]:
+        """A square matrix, or one number for the correlation of two assets."""
+        rows = self.items(cell)
+        if len(rows) == 1 and not isinstance(rows[0], list):
+            rows = [[1, rows[0]], [rows[0], 1]]
+        if not all(isinstance(row, list) and len(row) == len(rows) for row in rows):
+            raise ValueError("give a square matrix, such as [[1, 0.5], [0.5, 1]]")
+        return [self.numbers(row) for row in rows]

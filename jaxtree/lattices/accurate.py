@@ -1,7 +1,6 @@
 """The default lattice."""
 
 import math
-from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
@@ -10,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtree.correlated import CorrelatedMarket
 from jaxtree.interpolation import interpolate, interpolate_exercisable
-from jaxtree.lattices.band import Band, Branching, Step, follow_dividends, row
+from jaxtree.lattices.band import Band, Branching, Step, follow_dividends
 from jaxtree.lattices.base import Lattice, Request, step_count
 from jaxtree.lattices.plan import Plan, make_plan
+from jaxtree.lattices.product import Product
 from jaxtree.lattices.smoothing import SmoothNodes
-from jaxtree.lattices.timeline import fill, total
+from jaxtree.lattices.space import DEFAULT_MEMORY_LIMIT
+from jaxtree.lattices.timeline import fill, row, total
 from jaxtree.market import Accrual, Market
 from jaxtree.nodes import Offer, Outlook, Walls
 from jaxtree.terms import SAME_DATE
@@ -45,14 +47,26 @@ class Accurate(Lattice):
 
     Accuracy falls for an American option that runs for decades or whose drift swamps its vol,
     since its premium then sits within a few nodes of the boundary. `estimate` shows it.
+
+    For several assets see `Product`; a tree over `memory_limit` bytes is then refused.
     """
 
     steps: int | None = eqx.field(static=True)
+    memory_limit: float = eqx.field(static=True)
 
     shares: ClassVar = True
+    extrapolates: ClassVar = True
 
-    def __init__(self, steps: int | None = None) -> None:
-        self.steps = None if steps is None else step_count(steps, least=16)
+    def __init__(
+        self, steps: int | None = None, memory_limit: float = DEFAULT_MEMORY_LIMIT
+    ) -> None:
+        self.memory_limit = memory_limit
+        self.steps = None if steps is None else step_count(steps, least=8)
+
+    def for_market(self, market: object) -> Lattice:
+        if isinstance(market, CorrelatedMarket):
+            return Product(self.steps, self.memory_limit, market.assets)
+        return self
 
     def variants(self, request: Request) -> np.ndarray:
         return np.array([REFINEMENT, 1])
@@ -61,19 +75,21 @@ class Accurate(Lattice):
         fineness = math.sqrt((self.steps or DEFAULT_STEPS) / DEFAULT_STEPS)
         return _grow(self._plan(request, market), request, market, variant, fineness)
 
+    def halved(self) -> "Accurate":
+        steps = self.steps or DEFAULT_STEPS
+        return Accurate(steps // 2 if steps >= 16 else 2 * steps, self.memory_limit)
+
     def _plan(self, request: Request, market: Market) -> Plan:
         return make_plan(
             request, market, 2 * math.ceil((self.steps or DEFAULT_STEPS) / REFINEMENT / 2)
         )
 
-    def combine(self, request: Request, market: Market, prices: Sequence[Array]) -> Array:
+    def combine(self, request: Request, market: Market, prices: Array) -> Array:
         fine, coarse = prices
         ratio = jnp.where(request.exercisable, REFINEMENT**EXERCISE_ORDER, REFINEMENT**2)
         return fine + (fine - coarse) / (ratio - 1)
 
-    def doubt(
-        self, request: Request, market: Market, prices: Sequence[Array], spots: Array
-    ) -> Array:
+    def doubt(self, request: Request, market: Market, prices: Array, spots: Array) -> Array:
         # Over many years the exercise boundary stands still between two nodes, and the trees can
         # agree by chance. The factor is fitted to the errors of such options.
         life = market.accrual(request.today, request.expiry)

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxtree.interpolation import Ruler, interpolate
 from jaxtree.lattices.base import Request, Tree
-from jaxtree.lattices.timeline import Periods, Timeline, total
+from jaxtree.lattices.timeline import Periods, Timeline, row, total
 from jaxtree.market import Accrual, Market
 from jaxtree.nodes import Move, Nodes, Offer, Outlook, Walls
 from jaxtree.terms import SAME_DATE
@@ -104,7 +104,7 @@ class Band(Tree):
             before = jnp.roll(reached, -1)
         steps = Step(
             period=timeline.period,
-            time=spread(periods.start) + timeline.place * spread(periods.length / timeline.counts),
+            time=timeline.times,
             centre=origin * jnp.exp(glided + middle * spread(spacing)),
             shift=(middle - arrival - below).astype(int),
             kind=timeline.at_period_start(periods.kind),
@@ -251,12 +251,6 @@ class Band(Tree):
         under, over = (low - centre) / down, (high - centre) / up
         move = spots / self.first.centre - 1
         return centre + move * (over + (move - up) * (over - under) / (up - down))
-
-
-def row(table: Array, index: Array) -> Array:
-    if len(table) == 1:
-        return table[0]
-    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
 
 def follow_dividends(

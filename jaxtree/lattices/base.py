@@ -34,6 +34,7 @@ class Request(NamedTuple):
     anchor: Array | None
     walls: Walls | None
     exercisable: Array
+    stepwise: bool  # whether any trade of the batch decides something at every step
     linear_tails: bool
     deviations: float | None = None  # how far the nodes must reach, if not the usual distance
 
@@ -92,6 +93,10 @@ class Tree(eqx.Module):
         """A step's values at other spots. Those inside any `walls` are continued past them."""
         raise NotImplementedError
 
+    def points(self, nodes: Nodes, spots: Array) -> Nodes:
+        """Like today's `nodes`, but at the given spots, where nothing needs smoothing."""
+        return Nodes(nodes.time, spots, nodes.move, nodes.passed)
+
     def before(self, step: Any) -> Any:
         """The step with the nodes as they lie just before its event."""
         return step
@@ -115,6 +120,12 @@ class Lattice(eqx.Module):
 
     # Whether a tree can be read at many spots, so that a sweep shares one rollback.
     shares: ClassVar[bool] = False
+    # Whether its trees are a fine and a coarse one, rather than equals.
+    extrapolates: ClassVar[bool] = False
+
+    def for_market(self, market: Any) -> "Lattice":
+        """The lattice to use for this kind of market."""
+        return self
 
     def variants(self, request: Request) -> Sequence[Any] | np.ndarray:
         """What sets apart each tree to be rolled back, the most accurate first.
@@ -126,11 +137,11 @@ class Lattice(eqx.Module):
     @abc.abstractmethod
     def tree(self, request: Request, market: Any, variant: Any) -> Tree: ...
 
-    def combine(self, request: Request, market: Any, prices: Sequence[Array]) -> Array:
+    def combine(self, request: Request, market: Any, prices: Array) -> Array:
         """One price from those of the trees."""
-        return sum(prices[1:], prices[0]) / len(prices)
+        return prices.mean(0)
 
-    def doubt(self, request: Request, market: Any, prices: Sequence[Array], spots: Array) -> Array:
+    def doubt(self, request: Request, market: Any, prices: Array, spots: Array) -> Array:
         """A cheap sign of error, several times its usual size; zero if the lattice has none."""
         return jnp.zeros_like(prices[0])
 

@@ -21,11 +21,27 @@ BLUR = 0.75
 SAMPLES = 256
 
 
+def _density(z: Array) -> Array:
+    return jnp.where(abs(z) < 9, jnp.exp(-z * z / 2) / np.sqrt(2 * np.pi), 0)
+
+
+@jax.custom_jvp
+def _step(z: Array) -> Array:
+    """Φ(z) to 1e-7 (Zelen and Severo), which is ample for a kernel. XLA's erf is not vectorised."""
+    t = 1 / (1 + 0.2316419 * abs(z))
+    series = 0.319381530 + t * (
+        -0.356563782 + t * (1.781477937 + t * (-1.821255978 + t * 1.330274429))
+    )
+    return 0.5 + jnp.sign(z) * (0.5 - _density(z) * t * series)
+
+
+_step.defjvps(lambda tangent, _, z: tangent * _density(z))
+
+
 def _kernel(distance: Array) -> tuple[Array, Array, Array]:
     """z, Φ(z) and φ(z) for a distance in nodes. Far out they are exactly those of a sharp step."""
     z = jnp.clip(distance / BLUR, -9, 9)
-    density = jnp.where(abs(z) < 9, jnp.exp(-z * z / 2) / np.sqrt(2 * np.pi), 0)
-    return z, 0.5 + 0.5 * lax.erf(z / np.sqrt(2)), density
+    return z, _step(z), _density(z)
 
 
 def blend(distance: Array, positive: ArrayLike, otherwise: ArrayLike) -> Array:
@@ -52,10 +68,17 @@ def distance_to_zero(margin: Array, change: Array) -> Array:
 
 
 def slope(margin: Array, axes: tuple[int, ...]) -> Array:
-    """The length of the gradient of `margin`, per node."""
+    """The length of the gradient of `margin`, per node. The outermost nodes count as flat."""
     margin = lax.stop_gradient(margin)
-    squares = [jnp.gradient(margin, axis=axis) ** 2 for axis in axes]  # type: ignore[operator]
-    return jnp.sqrt(sum(squares[1:], squares[0]))
+
+    def change(axis: int) -> Array:
+        ahead, behind = (
+            lax.slice_in_dim(margin, *ends, axis=axis) for ends in ((2, None), (0, -2))
+        )
+        ends = [(int(axis == a),) * 2 for a in range(-margin.ndim, 0)]
+        return jnp.pad((ahead - behind) / 2, ends)
+
+    return jnp.sqrt(sum(change(axis) ** 2 for axis in axes))
 
 
 @jax.custom_jvp

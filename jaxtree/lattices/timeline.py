@@ -73,8 +73,19 @@ class Timeline(NamedTuple):
         """The sum of a quantity over earlier steps, given its value on each period's steps."""
         return self.spread(sum_before(per_step * self.counts)) + self.place * self.spread(per_step)
 
+    @property
+    def times(self) -> Array:
+        years = self.periods.length / self.counts
+        return self.spread(self.periods.start) + self.place * self.spread(years)
+
     def at_period_start(self, values: Array) -> Array:
         return jnp.where(self.place == 0, self.spread(values), 0)
+
+
+def row(table: Array, index: Array) -> Array:
+    if len(table) == 1:
+        return table[0]
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
 
 def total(values: Array) -> Array:

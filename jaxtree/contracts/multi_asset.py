@@ -1,0 +1,99 @@
+"""Calls and puts on several assets."""
+
+from collections.abc import Callable, Iterator
+from functools import reduce
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtree.checks import Check, InputError, finite, for_all
+from jaxtree.contracts.exercise import Exercise, Option
+from jaxtree.nodes import Nodes, Offer
+from jaxtree.terms import Names, Numbers, check_right, numbers, optional, right_sign, single_choice
+
+UNDERLYINGS = ("max", "min", "spread", "exchange", "basket", "geometric")
+
+
+class MultiAsset(Option):
+    """A call, max(U - strike, 0), or a put on a function U of the spots of a `CorrelatedMarket`.
+
+    `underlying` is "max", "min", "basket" (Σ w S), "geometric" (Π S^w), or "spread", a basket
+    whose weights are (1, -1) unless given. Other weights are equal and sum to one unless given.
+    "exchange" is a spread, for use with a strike of zero. For any other function, use `Payoff`.
+    """
+
+    right: Numbers
+    strike: Numbers
+    expiry: Numbers
+    underlying: str = eqx.field(static=True)
+    weights: Numbers | None
+    exercise: Exercise
+
+    own_axes: ClassVar = {"weights": 1}
+    several_assets: ClassVar = True
+
+    def __init__(
+        self,
+        right: Names | Numbers,
+        strike: Numbers,
+        expiry: Numbers,
+        underlying: str,
+        weights: Numbers | None = None,
+        exercise: Names | Exercise = "european",
+        exercise_times: Numbers | None = None,
+    ) -> None:
+        self.right = right_sign(right)
+        self.strike = numbers("strike", strike)
+        self.expiry = numbers("expiry", expiry)
+        self.underlying = single_choice("underlying", underlying, UNDERLYINGS)
+        if weights is None and underlying in ("spread", "exchange"):
+            weights = [1.0, -1.0]
+        if weights is not None and underlying in ("max", "min"):
+            raise InputError(f"weights is given, but the {underlying} has none: leave them out")
+        self.weights = optional(numbers, "weights", weights)
+        self.exercise = Exercise.of(exercise, exercise_times)
+
+    def _level(self, spots: Array, maximum: Callable[[Array, Array], Array]) -> Array:
+        each = list(spots)
+        weights = np.full(len(each), 1 / len(each)) if self.weights is None else self.weights
+        if self.underlying == "max":
+            return reduce(maximum, each)
+        if self.underlying == "min":
+            return -reduce(maximum, [-spot for spot in each])
+        if self.underlying == "geometric":
+            return jnp.exp(
+                reduce(jnp.add, [w * jnp.log(s) for w, s in zip(weights, each, strict=True)])
+            )
+        return reduce(jnp.add, [w * spot for w, spot in zip(weights, each, strict=True)])
+
+    def _paid(self, spots: Array, maximum: Callable[[Array, Array], Array]) -> Array:
+        return self.right * self._level(spots, maximum) - self.right * self.strike
+
+    def payoff(self, nodes: Nodes) -> Array:
+        return nodes.maximum(0.0, self.on_date(nodes))
+
+    def on_date(self, nodes: Nodes) -> Array:
+        return self._paid(nodes.spots, nodes.maximum)
+
+    def intrinsic(self, nodes: Nodes) -> Offer:
+        return nodes.offer(lambda spots: self._paid(spots, lambda a, b: jnp.where(a < b, b, a)))
+
+    def floor(self) -> Numbers:
+        return 0.0
+
+    def checks(self) -> Iterator[Check]:
+        yield check_right(self.right)
+        yield finite("strike", self.strike)
+        yield from super().checks()
+        if self.weights is not None and self.weights.ndim:
+            yield for_all(finite("weights", self.weights))
+
+    def fits(self, market: Any) -> Iterator[Check]:
+        if self.weights is not None and self.weights.shape[-1:] != (market.assets,):
+            raise InputError(
+                f"weights has shape {self.weights.shape} for {market.assets} assets: give one each"
+            )
+        yield from ()

@@ -1,0 +1,60 @@
+"""The portfolio that replicates a contract over the first step of a simplex tree."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtree.checks import InputError
+from jaxtree.contracts.base import Contract
+from jaxtree.correlated import CorrelatedMarket
+from jaxtree.induction import Trade, make_request
+from jaxtree.lattices.simplex import Simplex
+from jaxtree.lattices.space import solve
+from jaxtree.pricing import price
+from jaxtree.schedule import Schedule
+from jaxtree.terms import batch_shape, broadcast
+
+
+class Portfolio(NamedTuple):
+    holdings: Array  # units of each asset, whose dividends are reinvested
+    bond: Array  # money lent at the rate
+
+
+def replicate(contract: Contract, market: CorrelatedMarket, lattice: Simplex) -> Portfolio:
+    """What to hold today to have the contract's value after each of the k + 1 branches.
+
+    It costs the price, unless exercising today is worth more than holding on. With a singular
+    covariance some assets are redundant, and the holdings of those are arbitrary.
+    """
+    if not isinstance(lattice, Simplex) or lattice.mirror or (lattice.orientations or 1) > 1:
+        raise InputError(f"lattice is {lattice!r}: only a single Simplex tree can replicate")
+    prices = price(contract, market, lattice)
+    holdings, bond = _portfolios(Trade(contract, market), lattice)
+    poison = jnp.where(jnp.isfinite(prices), 1, jnp.nan)
+    return Portfolio(holdings * poison[..., None], bond * poison)
+
+
+@jax.jit
+def _portfolios(book: Trade, lattice: Simplex) -> tuple[Array, Array]:
+    found = lax.map(partial(_portfolio, lattice=lattice), broadcast(book, flat=True))
+    found = found.reshape(*batch_shape(book), -1)
+    return found[..., :-1], found[..., -1]
+
+
+def _portfolio(trade: Trade, lattice: Simplex) -> Array:
+    market: Any = trade.market
+    schedule = Schedule(trade.contract, None)
+    request = make_request(schedule, market.spots, sweep=False, today=jnp.zeros(()))
+    tree = lattice.tree(request, market, lattice.variants(request)[0])
+
+    def after_each_branch(values: Array, later: Array, step: Any) -> Array:
+        reached = (tree.at_root(branch)[..., None] for branch in tree.branches(later, step))
+        return jnp.concatenate([trade.contract.initial_state(value) for value in reached])
+
+    owed = schedule.roll(tree, after_each_branch)[1][-1]
+    move = jax.tree.map(lambda rows: rows[0], tree.moves)
+    assets = market.spots * jnp.stack(move.factors) / (1 - move.payout)
+    return solve(jnp.column_stack([assets, jnp.full(len(owed), 1 / (1 - move.interest))]), owed)
