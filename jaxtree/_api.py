@@ -2,6 +2,7 @@
 
 from jaxtree import analytic
 from jaxtree.boundary import exercise_boundary
+from jaxtree.calibration import calibrate
 from jaxtree.checks import AccuracyWarning, InputError
 from jaxtree.contracts.asian import Asian
 from jaxtree.contracts.barrier import Barrier
@@ -13,15 +14,19 @@ from jaxtree.contracts.payoff import Payoff
 from jaxtree.contracts.vanilla import Vanilla
 from jaxtree.correlated import CorrelatedMarket
 from jaxtree.curves import Curve
+from jaxtree.implied import implied_vol
 from jaxtree.lattices.accurate import Accurate
 from jaxtree.lattices.binomial import Binomial
+from jaxtree.lattices.markov import MarkovTrinomial
 from jaxtree.lattices.simplex import FourBranch, Simplex
 from jaxtree.lattices.trinomial import Trinomial
+from jaxtree.local_vol import LocalVol
 from jaxtree.market import Market
 from jaxtree.nodes import Nodes, Offer, Walls
 from jaxtree.pricing import estimate, price
 from jaxtree.replication import replicate
 from jaxtree.sensitivities import Greeks, greeks
+from jaxtree.storage import load_market, save_market
 
 __all__ = [
     "AccuracyWarning",
@@ -37,8 +42,10 @@ __all__ = [
     "FourBranch",
     "Greeks",
     "InputError",
+    "LocalVol",
     "Lookback",
     "Market",
+    "MarkovTrinomial",
     "MultiAsset",
     "Nodes",
     "Offer",
@@ -49,9 +56,13 @@ __all__ = [
     "Vanilla",
     "Walls",
     "analytic",
+    "calibrate",
     "estimate",
     "exercise_boundary",
     "greeks",
+    "implied_vol",
+    "load_market",
     "price",
     "replicate",
+    "save_market",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxtree.checks import Check, InputError, for_all
-from jaxtree.terms import SAME_DATE, Numbers, numbers
+from jaxtree.terms import SAME_DATE, Numbers, date_lists, numbers
 
 NEVER = [np.inf, 0.0]
 
@@ -46,6 +46,7 @@ def pairs(name: str, value: Any) -> Numbers | None:
         return None
     if table.ndim < 2 or table.shape[-1] != 2:
         raise InputError(f"{name} has shape {table.shape}: give [[time, amount], ...]")
+    date_lists(name, table[..., 0])  # for its limit on their number
     return table
 
 

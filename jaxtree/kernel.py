@@ -54,6 +54,11 @@ def as_one_kernel(function: Callable[[], T]) -> T:
     return jax.tree.map(_mark.bind, jax.jit(function)())
 
 
+def before_kernel(value: T) -> T:
+    """For an input of a kernel, so that reverse mode runs as one too. It changes nothing."""
+    return jax.tree.map(_mark_transposed.bind, value) if xla_is_known() else value
+
+
 def _mark_producer(context: Any, value: Any) -> list[Any]:
     """Send the call that made `value` through a marked function."""
     call = value.owner
@@ -124,10 +129,16 @@ def _mergeable(operation: Any, functions: Any, seen: set[str]) -> bool:
     )
 
 
-_mark = Primitive("jaxtree_kernel")
-_mark.def_impl(lambda value: value)
-_mark.def_abstract_eval(lambda value: value)
-ad.deflinear2(_mark, lambda cotangent, _: (cotangent,))
-batching.defvectorized(_mark)
-mlir.register_lowering(_mark, lambda _, value: [value])
+def _identity(name: str, transposed: Callable[[Any], Any]) -> Primitive:
+    primitive = Primitive(name)
+    primitive.def_impl(lambda value: value)
+    primitive.def_abstract_eval(lambda value: value)
+    ad.deflinear2(primitive, lambda cotangent, _: (transposed(cotangent),))
+    batching.defvectorized(primitive)
+    mlir.register_lowering(primitive, lambda _, value: [value])
+    return primitive
+
+
+_mark = _identity("jaxtree_kernel", lambda cotangent: cotangent)
+_mark_transposed = _identity("jaxtree_transposed_kernel", _mark.bind)
 mlir.register_lowering(_mark, _mark_producer, platform="cpu", cacheable=False)

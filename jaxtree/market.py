@@ -12,6 +12,7 @@ from jax import Array
 from jaxtree.checks import Check, finite, not_negative, positive
 from jaxtree.curves import Curve
 from jaxtree.dividends import Drops, check_pairs, pairs
+from jaxtree.local_vol import LocalVol
 from jaxtree.terms import Numbers, Terms, numbers
 
 
@@ -46,13 +47,14 @@ class Market(AnyMarket):
     """A lognormal asset: dS/S = (rate - div_yield) dt + vol dW.
 
     Rates and vols are annual fractions, continuously compounded. Each is a number, an array or a
-    `Curve`. `dividends` is [[time, cash], ...]: the spot drops to max(S - cash, 0), and the vol
-    applies to the whole spot. `proportional_dividends` is [[time, fraction], ...].
+    `Curve`, and the vol may be a `LocalVol`. `dividends` is [[time, cash], ...]: the spot
+    drops to max(S - cash, 0), and the vol applies to the whole spot. `proportional_dividends`
+    is [[time, fraction], ...].
     """
 
     spot: Numbers
     rate: Numbers | Curve
-    vol: Numbers | Curve
+    vol: Numbers | Curve | LocalVol
     div_yield: Numbers | Curve
     dividends: Numbers | None
     proportional_dividends: Numbers | None
@@ -63,14 +65,14 @@ class Market(AnyMarket):
         self,
         spot: Numbers,
         rate: Numbers | Curve,
-        vol: Numbers | Curve,
+        vol: Numbers | Curve | LocalVol,
         div_yield: Numbers | Curve = 0.0,
         dividends: Any = None,
         proportional_dividends: Any = None,
     ) -> None:
         self.spot = numbers("spot", spot)
         self.rate = _level("rate", rate)
-        self.vol = _level("vol", vol)
+        self.vol = vol if isinstance(vol, LocalVol) else _level("vol", vol)
         self.div_yield = _level("div_yield", div_yield)
         self.dividends = pairs("dividends", dividends)
         self.proportional_dividends = pairs("proportional_dividends", proportional_dividends)
@@ -107,7 +109,11 @@ class Market(AnyMarket):
         return self.spot
 
     def accrual(self, start: Array, end: Array) -> Accrual:
+        """Under a local vol, the variance is that of the highest vol."""
+
         def integral(level: Any, power: int) -> Array:
+            if isinstance(level, LocalVol):
+                return level.peak_variance(start, end)
             if isinstance(level, Curve):
                 return level.integral(start, end, power)
             return level**power * (end - start)
@@ -143,7 +149,10 @@ class Market(AnyMarket):
         return not self.pillars() and self.dividends is None and self.proportional_dividends is None
 
     def is_scale_free(self) -> bool:
-        return self.dividends is None
+        return self.dividends is None and not self.is_local()
+
+    def is_local(self) -> bool:
+        return isinstance(self.vol, LocalVol)
 
     def bumped(self, **bumps: Array) -> Self:
         """This market with amounts added to the fields named. A curve shifts in parallel."""

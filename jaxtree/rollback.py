@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtree.kernel import as_one_kernel
+from jaxtree.kernel import as_one_kernel, before_kernel
 
 Slice = TypeVar("Slice")
 
@@ -39,6 +39,7 @@ def rollback(
     def scan(buffers: tuple[Slice, Slice], rows: Any) -> tuple[tuple[Slice, Slice], Any]:
         return lax.scan(two_steps, buffers, _split(rows, -1, 2))
 
+    last = before_kernel(last)
     if taken is None:
         (today, _), seen = as_one_kernel(lambda: scan((last, last), steps))
         return today, jax.tree.map(_interleave, *seen)

@@ -130,7 +130,7 @@ class Schedule(eqx.Module):
             values = points.absorb(watched, values, hit)
         if self.drops is not None:
             cum = Nodes(
-                nodes.time, spots, nodes.move, {name: 0 * n for name, n in nodes.passed.items()}
+                nodes.time, spots, points.move, {name: 0 * n for name, n in nodes.passed.items()}
             )
             if (early := contract.offer(cum)) is not None:
                 alive = watched is None or watched.depth(spots) > 0

@@ -20,6 +20,9 @@ T = TypeVar("T")
 # Times closer than this many years (30 ms) are one date: sums of floats do not add up exactly.
 SAME_DATE = 1e-9
 
+# In one list. It is twenty years of daily fixings.
+MAX_DATES = 8192
+
 
 class Terms(eqx.Module):
     """Numeric fields broadcast against each other like NumPy arrays, one trade per entry.
@@ -124,6 +127,8 @@ def date_lists(name: str, value: Any) -> Numbers:
         longest = max(map(len, rows))
         value = [row + [np.inf] * (longest - len(row)) for row in rows]
     times = numbers(name, value)
+    if times.ndim and times.shape[-1] > MAX_DATES:
+        raise InputError(f"{name} has {times.shape[-1]:,} entries: the limit is {MAX_DATES:,}")
     return times.reshape(1) if times.ndim == 0 else times
 
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxtree.correlated import CorrelatedMarket
 from jaxtree.interpolation import interpolate, interpolate_exercisable
-from jaxtree.lattices.band import Band, Branching, Step, follow_dividends
+from jaxtree.lattices.band import Band, Branching, Step, follow_dividends, local_accrual
 from jaxtree.lattices.base import Lattice, Request, step_count
 from jaxtree.lattices.plan import Plan, make_plan
 from jaxtree.lattices.product import Product
@@ -87,6 +87,8 @@ class Accurate(Lattice):
     def combine(self, request: Request, market: Market, prices: Array) -> Array:
         fine, coarse = prices
         ratio = jnp.where(request.exercisable, REFINEMENT**EXERCISE_ORDER, REFINEMENT**2)
+        if market.is_local():  # the kurtosis is matched at one vol only
+            ratio = jnp.array(REFINEMENT)
         return fine + (fine - coarse) / (ratio - 1)
 
     def doubt(self, request: Request, market: Market, prices: Array, spots: Array) -> Array:
@@ -110,6 +112,8 @@ class Accurate(Lattice):
         return jnp.where(crowded, jnp.maximum(doubt, abs(prices[0] - prices[1]) / 2), doubt)
 
     def explain(self, request: Request, market: Market) -> str | None:
+        if market.is_local() and not self.tree(request, market, 1).valid:
+            return "the drift is too great beside the local vol: check that both are fractions"
         variance = float(market.accrual(request.today, request.expiry).variance)
         if self.tree(request, market, 1).valid:
             return None
@@ -183,8 +187,12 @@ def _grow(
     glide = plan.glide / timeline.counts
     probabilities = _probabilities(accrual, glide, spacing)
 
+    def local(spots: Array) -> tuple[Array, ...]:
+        step = local_accrual(market, timeline, accrual, spacing, spots)
+        return _probabilities(step, jnp.zeros(()), spacing[:, None])
+
     # Cash dividends spread the log price out, as they take more of a low spot.
-    narrow = request.linear_tails and market.dividends is None
+    narrow = request.linear_tails and market.is_scale_free()
     # The band widens slowly with the steps, so that leaving nodes out never limits accuracy.
     deviations = (request.deviations or (4.3 if narrow else 6.0)) + 0.3 * math.log1p(
         plan.steps / 100
@@ -206,7 +214,7 @@ def _grow(
         moves_grid = zooming if moves_grid is None else zooming | moves_grid
     return SmoothBand.lay(
         timeline,
-        Branching(accrual, glide, probabilities, plan.grid),
+        Branching(accrual, glide, probabilities, plan.grid, local if market.is_local() else None),
         spacings,
         half_width,
         origin,

@@ -4,6 +4,7 @@ Nodes that the spot is all but certain not to reach are left out, so that work g
 steps^1.5 rather than steps^2 and every slice has the same shape.
 """
 
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple, Self
 
@@ -14,7 +15,7 @@ from jax import Array, lax
 
 from jaxtree.interpolation import Ruler, interpolate
 from jaxtree.lattices.base import Request, Tree
-from jaxtree.lattices.timeline import Periods, Timeline, row, total
+from jaxtree.lattices.timeline import Periods, Timeline, row, sum_before
 from jaxtree.market import Accrual, Market
 from jaxtree.nodes import Move, Nodes, Offer, Outlook, Walls
 from jaxtree.terms import SAME_DATE
@@ -34,6 +35,8 @@ class Branching(NamedTuple):
     glide: Array
     probabilities: tuple[Array, ...]  # lowest branch first
     grid: Array  # which of the tree's spacings is in force
+    # Under a local vol, the probabilities to use instead, given a row of spots per period.
+    local: Callable[[Array], tuple[Array, ...]] | None = None
 
 
 class Step(NamedTuple):
@@ -41,6 +44,7 @@ class Step(NamedTuple):
     time: Array
     centre: Array  # the price at the middle node
     shift: Array  # where the lowest branch of a node lands, in nodes
+    window: Array | None  # where the band lies in the tables of a local vol
     kind: Array
     entry: Array
     centre_before: Array | None  # just before its event, if events may lay the nodes out anew
@@ -79,7 +83,7 @@ class Band(Tree):
         `moves_grid` marks the periods whose event carries the values over to a new layout.
         """
         periods, spread = timeline.periods, timeline.spread
-        accrual, glide, probabilities, grids = branching
+        accrual, glide, probabilities, grids, local = branching
         ghosts = len(probabilities) - 1
         below = ghosts // 2
         spacing = spacings if len(spacings) == 1 else spacings[grids]
@@ -102,7 +106,22 @@ class Band(Tree):
             arrival = jnp.where(moved, nearest(target + spread(pull)), arrival)
             reached = origin * jnp.exp(glided + spread(glide) + arrival * spread(spacing))
             before = jnp.roll(reached, -1)
+        width = -(-(2 * half_width + 1) // VECTOR) * VECTOR
+        discount, window = jnp.exp(-accrual.rate), None
+        if local is not None:
+            # Each period has a table twice as wide as the band, which slides along it.
+            first = jnp.floor(
+                lax.stop_gradient((lead + sum_before(pull * timeline.counts)) / spacing)
+            )
+            places = first[:, None] + np.arange(-width, width)
+            probabilities, discount = (
+                local(origin * jnp.exp(places * spacing[:, None])),
+                discount[:, None],
+            )
+            window = (middle - spread(first)).astype(int) + width // 2
+            valid &= ((window >= 0) & (window <= width)).all()
         steps = Step(
+            window=window,
             period=timeline.period,
             time=timeline.times,
             centre=origin * jnp.exp(glided + middle * spread(spacing)),
@@ -111,18 +130,16 @@ class Band(Tree):
             entry=timeline.at_period_start(periods.entry),
             centre_before=before,
         )
-        discount = jnp.exp(-accrual.rate)
         moves = Move(
             interest=-jnp.expm1(-accrual.rate),
             payout=-jnp.expm1(-accrual.div_yield),
             factors=tuple(jnp.exp(glide + spacing * (k - below)) for k in range(ghosts + 1)),
             weights=tuple(discount * probability for probability in probabilities),
         )
-        width = -(-(2 * half_width + 1) // VECTOR) * VECTOR
         # A ghost's branches reach from 2 ghosts below to 2 ghosts above an edge node.
         reach = spacings[:, None, None] * np.arange(-2 * ghosts, 2 * ghosts + 1)
         inward = spacings[:, None, None] * np.array([[1], [-1]])
-        negative = sum(total(1 - (probability > -1e-12)) for probability in probabilities)
+        negative = sum((1 - (probability > -1e-12)).sum() for probability in probabilities)
         return cls(
             steps=jax.tree.map(lambda rows: rows[1:], steps),
             final=jax.tree.map(lambda rows: rows[0], steps),
@@ -150,9 +167,21 @@ class Band(Tree):
     def ruler(self, step: Step) -> Ruler:
         return Ruler(step.centre, row(self.spacings, self.grid(step)), self.width)
 
-    def nodes(self, step: Step, passed: dict[str, Array]) -> Nodes:
+    def move(self, step: Step) -> Move:
         move = jax.tree.map(lambda rows: row(rows, step.period), self.moves)
-        return Nodes(step.time, row(self.ratios, self.grid(step)) * step.centre, move, passed)
+        if step.window is None:
+            return move
+        return move._replace(
+            weights=tuple(_window(w, step.window, self.width) for w in move.weights)
+        )
+
+    def nodes(self, step: Step, passed: dict[str, Array]) -> Nodes:
+        spots = row(self.ratios, self.grid(step)) * step.centre
+        return Nodes(step.time, spots, self.move(step), passed)
+
+    def points(self, nodes: Nodes, spots: Array) -> Nodes:
+        weights = tuple(w[self.width // 2] if w.ndim else w for w in nodes.move.weights)
+        return Nodes(nodes.time, spots, nodes.move._replace(weights=weights), nodes.passed)
 
     def before(self, step: Step) -> Step:
         if step.centre_before is None:
@@ -187,16 +216,8 @@ class Band(Tree):
         spacing = lax.stop_gradient(self.spacings[0]) / interleave
         return Outlook(envelope, self.width * interleave, spacing, 1.0, request.sweep, smooth=False)
 
-    def _weigh(self, values: Array, start: Array, size: int, step: Step) -> Array:
-        terms = [
-            row(weights, step.period)
-            * lax.dynamic_slice_in_dim(values, start + k, size, -1, allow_negative_indices=False)
-            for k, weights in enumerate(self.moves.weights)
-        ]
-        return sum(terms[1:], terms[0])
-
     def expectation(self, later: Array, step: Step) -> Array:
-        return self._weigh(later, self.ghosts + step.shift, self.width, step)
+        return _weigh(self.move(step).weights, later, self.ghosts + step.shift, self.width)
 
     def _edges(self, stored: Array) -> list[tuple[Array, Array]]:
         """At each end, the value on the edge node and its change to the next node inward."""
@@ -224,13 +245,13 @@ class Band(Tree):
         # Ghosts are rolled back from the later slice: reading the new one would make XLA copy it.
         ghosts = self.ghosts
         stored = lax.dynamic_update_slice_in_dim(spare, values, ghosts, -1)
-        discount = sum(row(weights, step.period) for weights in self.moves.weights)
-        slopes = row(self.slopes, self.grid(step))
-        places = (ghosts, 0), (2 * ghosts + 1, ghosts + self.width)
-        for (edge, change), table, (start, place) in zip(
-            self._edges(later), slopes, places, strict=True
-        ):
-            ghost = discount * edge + change * self._weigh(table, start + step.shift, ghosts, step)
+        ends = zip(self._edges(later), row(self.slopes, self.grid(step)), (0, -1), strict=True)
+        for (edge, change), slopes, end in ends:
+            weights = [w[end] if w.ndim else w for w in self.move(step).weights]
+            start, place = (2 * ghosts + 1, ghosts + self.width) if end else (ghosts, 0)
+            ghost = sum(weights) * edge + change * _weigh(
+                weights, slopes, start + step.shift, ghosts
+            )
             stored = lax.dynamic_update_slice_in_dim(stored, ghost, place, -1)
         return stored
 
@@ -251,6 +272,25 @@ class Band(Tree):
         under, over = (low - centre) / down, (high - centre) / up
         move = spots / self.first.centre - 1
         return centre + move * (over + (move - up) * (over - under) / (up - down))
+
+
+def _window(values: Array, start: Array, size: int) -> Array:
+    return lax.dynamic_slice_in_dim(values, start, size, -1, allow_negative_indices=False)
+
+
+def _weigh(weights: Sequence[Array], values: Array, start: Array, size: int) -> Array:
+    return reduce(jnp.add, [w * _window(values, start + k, size) for k, w in enumerate(weights)])
+
+
+def local_accrual(
+    market: Market, timeline: Timeline, step: Accrual, spacing: Array, spots: Array
+) -> Accrual:
+    """One step's accrual at each spot, with at least the variance that keeps weights positive."""
+    periods, spacing = timeline.periods, lax.stop_gradient(spacing)[:, None]
+    variance = market.vol.variance(periods.start, periods.end, spots) / timeline.counts[:, None]  # type: ignore[union-attr]
+    rate, div_yield = step.rate[:, None], step.div_yield[:, None]
+    least = 1.01 * abs(rate - div_yield) * spacing * jnp.exp(spacing)
+    return Accrual(rate, div_yield, jnp.where(variance < least, least, variance))
 
 
 def follow_dividends(

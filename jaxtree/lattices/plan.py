@@ -16,6 +16,9 @@ LEAST_SPACING = 4e-6
 # A date that leaves a kink or a jump adds this share of the steps, to smooth it out.
 STEPS_PER_DATE = 1 / 25
 
+# Under a local vol, nodes are spaced for this share of the highest variance.
+LOCAL_SHARE = 0.5
+
 
 class Plan(NamedTuple):
     """What the two trees share. Counts and spacings are those of the coarse one."""
@@ -35,7 +38,13 @@ def make_plan(request: Request, market: Market, steps: int) -> Plan:
     dates, pillars = [each.times for each in request.dates], market.pillars()
     sharp = [each.times for each in request.dates if not each.smooth]
     per_date = math.ceil(steps * STEPS_PER_DATE) if sharp else 0
-    steps = max(steps + per_date * max(map(len, sharp), default=0), sum(map(len, dates + pillars)))
+    # Dividends are seldom close together, and leave a kink only where they are exercised for.
+    added = [
+        len(d.times) * (math.ceil(per_date / 4) if d.moves else per_date)
+        for d in request.dates
+        if not d.smooth
+    ]
+    steps = max(steps + max(added, default=0), sum(map(len, dates + pillars)))
     zooms = jnp.ones(1)
     if sharp:
         zoom, first_date = _zoom(request, market, sharp, per_date / steps)
@@ -45,6 +54,9 @@ def make_plan(request: Request, market: Market, steps: int) -> Plan:
 
     periods = cut(request.today, request.expiry, dates, pillars, spare=corridor is not None)
     accrual = lax.stop_gradient(market.accrual(periods.start, periods.end))
+    accrual = accrual._replace(
+        variance=accrual.variance * (LOCAL_SHARE if market.is_local() else 1)
+    )
     share = _clock(accrual.variance, lax.stop_gradient(periods.length))
     share = share / jnp.maximum(total(share), 1e-300)
     grid, narrowing = jnp.zeros(len(share), int), zooms
@@ -69,7 +81,7 @@ def make_plan(request: Request, market: Market, steps: int) -> Plan:
     frozen = lax.stop_gradient(spacing)
     drift = (accrual.rate - accrual.div_yield) / counts - variance / 4
     room = _room_for_drift(variance, frozen / narrowing)
-    glide = drift - jnp.clip(drift, -room, room)
+    glide = (drift - jnp.clip(drift, -room, room)) * (not market.is_local())
 
     blur = jnp.minimum(natural / LEAST_SPACING, 1)
     # Where drift sweeps the boundary past the nodes, its premium is no longer a parabola.

@@ -21,27 +21,27 @@ BLUR = 0.75
 SAMPLES = 256
 
 
-def _density(z: Array) -> Array:
+def normal_density(z: Array) -> Array:
     return jnp.where(abs(z) < 9, jnp.exp(-z * z / 2) / np.sqrt(2 * np.pi), 0)
 
 
 @jax.custom_jvp
-def _step(z: Array) -> Array:
+def normal_step(z: Array) -> Array:
     """Φ(z) to 1e-7 (Zelen and Severo), which is ample for a kernel. XLA's erf is not vectorised."""
     t = 1 / (1 + 0.2316419 * abs(z))
     series = 0.319381530 + t * (
         -0.356563782 + t * (1.781477937 + t * (-1.821255978 + t * 1.330274429))
     )
-    return 0.5 + jnp.sign(z) * (0.5 - _density(z) * t * series)
+    return 0.5 + jnp.sign(z) * (0.5 - normal_density(z) * t * series)
 
 
-_step.defjvps(lambda tangent, _, z: tangent * _density(z))
+normal_step.defjvps(lambda tangent, _, z: tangent * normal_density(z))
 
 
 def _kernel(distance: Array) -> tuple[Array, Array, Array]:
     """z, Φ(z) and φ(z) for a distance in nodes. Far out they are exactly those of a sharp step."""
     z = jnp.clip(distance / BLUR, -9, 9)
-    return z, _step(z), _density(z)
+    return z, normal_step(z), normal_density(z)
 
 
 def blend(distance: Array, positive: ArrayLike, otherwise: ArrayLike) -> Array:

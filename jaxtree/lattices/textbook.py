@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxtree.checks import InputError
-from jaxtree.lattices.band import Band, Branching, follow_dividends
+from jaxtree.lattices.band import Band, Branching, follow_dividends, local_accrual
 from jaxtree.lattices.base import Request
 from jaxtree.lattices.equal_steps import EqualSteps
 from jaxtree.lattices.timeline import sum_before, total
@@ -39,6 +39,8 @@ class Textbook(EqualSteps):
     def for_market(self, market: object) -> Self:
         if not isinstance(market, Market):
             raise InputError(f"{self.scheme} is a tree of one asset: use Simplex or the default")
+        if market.is_local() and self.scheme != "boyle":
+            raise InputError(f"{self.scheme} takes no local vol: use boyle or the default lattice")
         return self
 
     @abc.abstractmethod
@@ -78,14 +80,22 @@ class Textbook(EqualSteps):
             step, glide, probabilities = jax.tree.map(
                 lambda x: x[place], (step, glide, probabilities)
             )
+        step = jax.tree.map(lambda amount: moving * amount, step)
+
+        def local(spots: Array) -> tuple[Array, ...]:
+            rate, div_yield, variance = local_accrual(market, timeline, step, spacings[:1], spots)
+            setting = Setting(rate - div_yield, variance, step.variance.max(), self.steps, None)
+            return tuple(self.formula(setting).probabilities)
+
         branching = Branching(
-            jax.tree.map(lambda amount: moving * amount, step),
+            step,
             moving * glide,
             tuple(jnp.where(moving[:, None], probabilities, _standstill(probabilities)).T),
             jnp.zeros(len(moving), int),
+            local if market.is_local() else None,
         )
         # The nodes left out move a price by less than 1e-11 of the spot.
-        deviations = 6.2 if request.linear_tails and market.dividends is None else 12.0
+        deviations = 6.2 if request.linear_tails and market.is_scale_free() else 12.0
         reach = math.ceil(deviations * self.step_deviation() * math.sqrt(self.steps))
         return Band.lay(
             timeline,
