@@ -78,7 +78,7 @@ def implied_vol(
     check_call(Trade(contract, market), lattice)
     if not isinstance(contract, Vanilla):
         raise InputError(
-            f"contract is a {type(contract).__name__}, whose price need not rise with the vol: use calibrate"
+            f"contract is a {type(contract).__name__}, not a Vanilla: use calibrate instead"
         )
     quotes = numbers("quotes", quotes)
     # The quotes ride in the vol's place, which makes each of them a row of the book.

@@ -18,7 +18,7 @@ from jaxtree.lattices.base import Lattice
 from jaxtree.market import AnyMarket, Market
 from jaxtree.schedule import Schedule
 from jaxtree.sweeps import Measure
-from jaxtree.terms import broadcast, check_dates, is_traced
+from jaxtree.terms import broadcast, check_dates, is_traced, on_host
 
 # A doubt of this share of the spot earns a warning.
 DOUBTFUL = 2e-4
@@ -93,6 +93,7 @@ def run(
     lattice = lattice or Accurate()
     check_call(Trade(contract, market), lattice)
     book = Trade(contract.in_market(market), market)
+    enforce(on_host(book.contract).fits(on_host(market)))
     lattice = lattice.for_market(market)
     results = run_compiled(measure, book, lattice, mesh)
     if is_traced(results):

@@ -12,7 +12,9 @@ from experiments import peers
 def test_a_vol_returns_its_quote(dividends):
     rng = np.random.default_rng(0)
     vols, styles = np.exp(rng.uniform(np.log(0.03), np.log(3), 300)), ["european", "american"] * 150
-    terms = jt.Vanilla(rng.choice([-1.0, 1], 300), rng.uniform(50, 180, 300), rng.uniform(0.005, 3, 300), styles)
+    terms = jt.Vanilla(
+        rng.choice([-1.0, 1], 300), rng.uniform(50, 180, 300), rng.uniform(0.005, 3, 300), styles
+    )
 
     def prices(vols):
         return jax.jit(jt.price)(terms, jt.Market(100, 0.04, vols, 0.01, dividends))

@@ -17,7 +17,9 @@ import jaxtree as jt
 STRIKES = np.array([80.0, 100.0, 125.0])
 
 
-@pytest.mark.parametrize(("lattice", "tolerance"), [(None, 5e-4), (jt.Trinomial(400, stretch=1.2), 0.02)])
+@pytest.mark.parametrize(
+    ("lattice", "tolerance"), [(None, 5e-4), (jt.Trinomial(400, stretch=1.2), 0.02)]
+)
 def test_local_vol_against_the_constant_elasticity_formula(lattice, tolerance):
     spots = np.geomspace(20, 400, 301)
     surface = jt.LocalVol([0.4, 1], spots, np.outer([1, 1], 2.5 / np.sqrt(spots)))
@@ -47,7 +49,11 @@ def test_a_surface_that_is_flat_in_the_spot_prices_as_a_curve(terms):
 
 def test_weights_stay_positive_where_the_local_vol_vanishes():
     surface = jt.LocalVol([1], [80, 100, 120], [[0.4, 0, 0.3]])
-    calls = jt.price(jt.Vanilla("call", np.linspace(80, 130, 26), 1), jt.Market(100, 0.08, surface), jt.Trinomial(50))
+    calls = jt.price(
+        jt.Vanilla("call", np.linspace(80, 130, 26), 1),
+        jt.Market(100, 0.08, surface),
+        jt.Trinomial(50),
+    )
     assert np.diff(calls, 2).min() > -1e-12
 
 
@@ -60,8 +66,13 @@ def test_markov_check_values():
     u, moving = np.exp(0.25 * 1.5**0.5 * (0.5 / 26) ** 0.5), 1 / 1.5
     up = (moving * (1 - 1 / u) + np.expm1(0.025 / 26)) / (u - 1 / u)
     tree = [1 / u, 1, u], [moving - up, 1 - moving, up], np.exp(-0.025 / 26), 26
-    plain = [oracles.full_tree(lambda s: np.maximum(110 - s, 0), 100, *tree, at) for at in ((), range(26))]
-    np.testing.assert_allclose(jt.price(puts, market, jt.MarkovTrinomial(26, [0.25] * 3)), plain, atol=1e-10)
+    plain = [
+        oracles.full_tree(lambda s: np.maximum(110 - s, 0), 100, *tree, at)
+        for at in ((), range(26))
+    ]
+    np.testing.assert_allclose(
+        jt.price(puts, market, jt.MarkovTrinomial(26, [0.25] * 3)), plain, atol=1e-10
+    )
 
 
 def test_a_markov_knock_in_against_every_path():
@@ -95,16 +106,25 @@ def test_calibration_recovers_a_vol_curve_and_a_yield():
     quotes[0, 0] = np.nan
     start = jt.Market(100, 0.04, jt.Curve(expiries.ravel(), [0.2] * 3))
     mesh = Mesh(np.array(jax.devices()), ("trades",))
-    fit = jt.calibrate(quotes, jt.Vanilla(signs, STRIKES, expiries), start, ["vol", "div_yield"], mesh=mesh)
+    fit = jt.calibrate(
+        quotes, jt.Vanilla(signs, STRIKES, expiries), start, ["vol", "div_yield"], mesh=mesh
+    )
     assert fit.converged and fit.losses[-1] < 1e-8 < fit.losses[0]
-    np.testing.assert_allclose([*fit.market.vol.values, fit.market.div_yield], [*vols, 0.025], atol=1e-5)
+    np.testing.assert_allclose(
+        [*fit.market.vol.values, fit.market.div_yield], [*vols, 0.025], atol=1e-5
+    )
     assert np.isnan(fit.residuals[0, 0]) and np.nanmax(abs(fit.residuals)) < 1e-4
 
 
 def test_another_optimiser_and_a_stale_quote_with_a_wide_spread():
     quotes = oracles.black_scholes(-1, 100, STRIKES, 1, 0.04, 0.31) + np.array([3, 0, 0])
     half = np.array([4, 0.01, 0.01])
-    options = {"bid": quotes - half, "ask": quotes + half, "optimizer": optax.adam(0.03), "iterations": 150}
+    options = {
+        "bid": quotes - half,
+        "ask": quotes + half,
+        "optimizer": optax.adam(0.03),
+        "iterations": 150,
+    }
     fit = jt.calibrate(quotes, jt.Vanilla("put", STRIKES, 1), jt.Market(100, 0.04, 0.2), **options)
     assert fit.market.vol == pytest.approx(0.31, abs=3e-4)
 
@@ -120,19 +140,26 @@ def test_calibration_recovers_a_correlation():
 
 def test_calibration_recovers_a_local_vol_from_american_quotes():
     true = np.array([[0.34, 0.25, 0.22], [0.3, 0.24, 0.2]])
-    puts, coarse = jt.Vanilla("put", np.linspace(80, 120, 7), [[0.5], [1]], "american"), jt.Accurate(96)
+    puts, coarse = (
+        jt.Vanilla("put", np.linspace(80, 120, 7), [[0.5], [1]], "american"),
+        jt.Accurate(96),
+    )
 
     def market(values):
         return jt.Market(100, 0.04, jt.LocalVol([0.5, 1], STRIKES, values))
 
-    fit = jt.calibrate(jt.price(puts, market(true), coarse), puts, market(0.2 + 0 * true), lattice=coarse)
+    fit = jt.calibrate(
+        jt.price(puts, market(true), coarse), puts, market(0.2 + 0 * true), lattice=coarse
+    )
     np.testing.assert_allclose(fit.market.vol.values, true, atol=1e-3)
 
 
 def test_a_saved_market_opens_whole(tmp_path):
     stored = DATA / "formats/market-v1.json"
     market = jt.load_market(stored)
-    assert market.vol.values.tolist() == [[0.3, 0.2], [0.28, 0.22]] and market.dividends[0, 1] == 1.5
+    assert (
+        market.vol.values.tolist() == [[0.3, 0.2], [0.28, 0.22]] and market.dividends[0, 1] == 1.5
+    )
     jt.save_market(tmp_path / "again.json", market)
     again = json.loads((tmp_path / "again.json").read_text())
     assert again == json.loads(stored.read_text()) | {"as_of": None}

@@ -11,7 +11,7 @@ from experiments import peers
 from experiments.harness import COMPARISON, compare, duration, race, table
 
 # Sierag and Hanzon's seconds on a PC and on an FPGA, in 2014.
-SLIDES = {}
+SLIDES = {250: (2.4, 0.01317), 350: (5.7, 0.03604), 450: (14.0, 0.07644), 500: (43.0, 0.10479)}
 
 
 def run(quick: bool) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """`jaxtree price`."""
 
-import sys
+import dataclasses
 from collections.abc import Callable, Iterator
 from datetime import date
 from pathlib import Path
@@ -11,75 +11,102 @@ import numpy as np
 
 from jaxtree.checks import InputError
 from jaxtree.cli.engine import GREEKS, Engine, doubt_messages
-from jaxtree.cli.products import FIELDS
-from jaxtree.cli.progress import progress
+from jaxtree.cli.mistakes import read_flag
+from jaxtree.cli.products import FIELDS, NAMES
+from jaxtree.cli.progress import Reporter, progress
 from jaxtree.cli.trades import Outcome, groups, parse
-from jaxtree.contracts.asian import Asian
-from jaxtree.contracts.lookback import Lookback
-from jaxtree.contracts.multi_asset import MultiAsset
 from jaxtree.induction import Trade
 from jaxtree.io.cells import Notation
-from jaxtree.io.output import Columns, Format, destination, format_for, write
-from jaxtree.io.tables import read_table
+from jaxtree.io.output import Columns, Output
+from jaxtree.io.tables import Chunk, ReadOptions, read_table
 from jaxtree.lattices.equal_steps import EqualSteps
 from jaxtree.pricing import explain_failure
 from jaxtree.sensitivities import MISSED_JUMP
-from jaxtree.terms import broadcast
-
-REPORTED_FAILURES = 10
+from jaxtree.storage import read_market
 
 
 def run_book(
     engine: Engine,
     path: Path,
-    flags: dict[str, Any],
+    options: ReadOptions,
+    flags: dict[str, str],
+    market_file: Path | None,
     as_of: date | None,
     greeks: bool,
-    form: Format | None,
-    output: Path | None,
+    output: Output,
 ) -> int:
     """Price a file and write it out; return how many rows failed."""
-    if output and output.exists() and path.exists() and output.samefile(path):
-        raise InputError(f"--output is {output}, the book itself: name another file")
-    table, notation = read_table(path), Notation(as_of)
-    form = form or format_for(output)
-    defaults = {name: _read_flag(name, value, notation) for name, value in flags.items()}
+    output.protect([path, market_file])
+    saved: dict[str, Any] = {}
+    if market_file:
+        saved, as_of = _saved_market(market_file, as_of)
+    plain = Notation(as_of, "?", options.day_first)
+    defaults = saved | {
+        n: read_flag(n, text, getattr(plain, FIELDS[n])) for n, text in flags.items()
+    }
+    table = read_table(path, NAMES, options)
+    columns = table.columns_of(NAMES)
+    doubts = [
+        f"the column '{column}' is not used: did you mean {name}?"
+        for column, name in table.misspelt(NAMES).items()
+        if name not in columns or table.is_json
+    ]
+    doubts += [
+        f"{name} comes from the book, not from {market_file}" for name in saved if name in columns
+    ]
+    for doubt in doubts:
+        table.warn(doubt)
     numbers = ["price", *GREEKS] if greeks else ["price"]
-    added = [*numbers, "status", "message"]
-    failures = 0
+    added, reporter = [*numbers, "status", "message"], Reporter()
 
     def priced(done: Callable[[int], None]) -> Iterator[Columns]:
-        nonlocal failures
+        notation = None
         for chunk in table.chunks():
             count, outcome = len(chunk.numbers), Outcome()
-            values = parse(chunk, defaults, notation, outcome)
+            if notation is None:
+                notation = Notation.learn(
+                    *_evidence(chunk, columns), table.delimiter, as_of, options
+                )
+            values = parse(chunk, columns, notation, outcome)
             results = {name: np.full(count, None) for name in numbers}
-            for rows, book in groups(values, count, outcome):
+            for rows, book in groups(values, defaults, count, outcome):
                 _price_group(engine, rows, book, results, outcome, done)
 
-            status, message = ["ok"] * count, [outcome.warned.get(row, "") for row in range(count)]
+            status, message = ["ok"] * count, ["; ".join(doubts)] * count
+            for row, text in sorted(outcome.warned.items()):
+                if row not in outcome.failed:
+                    message[row] = "; ".join([text, *doubts])
+                    reporter.warning(f"{table.name}, row {chunk.numbers[row]}: {text}")
             for row, (code, text) in sorted(outcome.failed.items()):
                 status[row], message[row] = code, text
-                failures += 1
-                if failures <= REPORTED_FAILURES:
-                    print(f"{table.name}, row {chunk.numbers[row]}: {text}", file=sys.stderr)
-            given = chunk.columns
-            if form is not Format.csv:
-                given = {name: _typed(name, cells, values) for name, cells in given.items()}
+                reporter.failure(f"{table.name}, row {chunk.numbers[row]}: {text}")
+            given = dict(chunk.columns)
+            if output.typed:
+                given |= {
+                    c[0]: _typed(given[c[0]], values[n]) for n, c in columns.items() if n in values
+                }
             yield [*given.values(), *(x.tolist() for x in results.values()), status, message]
 
-    with progress("trades priced") as done, destination(output) as stream:
-        write(stream, form, [*_renamed(table.header, added), *added], priced(done))
-    if failures > REPORTED_FAILURES:
-        print(f"{failures:,} rows failed in all: see the status column", file=sys.stderr)
-    return failures
+    with progress("trades priced") as done:
+        output.write([*_renamed(table.header, added), *added], priced(done))
+    return reporter.finish()
 
 
-def _read_flag(name: str, value: Any, notation: Notation) -> Any:
-    try:
-        return getattr(notation, FIELDS[name])(value)
-    except ValueError as remedy:
-        raise InputError(f"--{name.replace('_', '-')} is {value!r}: {remedy}") from None
+def _saved_market(path: Path, as_of: date | None) -> tuple[dict[str, Any], date | None]:
+    market, stamp = read_market(path)
+    if stamp and as_of and stamp != as_of:
+        raise InputError(f"--as-of is {as_of}, but {path} counts from {stamp}: leave it out")
+    fields = {field.name: getattr(market, field.name) for field in dataclasses.fields(market)}
+    return {name: value for name, value in fields.items() if value is not None}, stamp or as_of
+
+
+def _evidence(chunk: Chunk, columns: dict[str, list[str]]) -> tuple[list[Any], list[Any]]:
+    """The cells that show how the file writes numbers, and those that show how it writes dates."""
+
+    def cells(*readers: str) -> list[Any]:
+        return [x for n, c in columns.items() if FIELDS[n] in readers for x in chunk.columns[c[0]]]
+
+    return cells("number", "fraction", "time", "days"), cells("time")
 
 
 def _price_group(
@@ -90,11 +117,8 @@ def _price_group(
     outcome: Outcome,
     done: Callable[[int], None],
 ) -> None:
-    # Quick trades go in large batches. Slow ones do not, since the last batch is padded.
-    dated = any(np.ndim(leaf) > 1 for leaf in jax.tree.leaves(book))
-    batch = 1 if isinstance(book.contract, Asian | Lookback | MultiAsset) else 4 if dated else 128
     try:
-        found = engine.rows(book, "delta" in results, batch, done)
+        book, found = engine.trades(book, len(rows), "delta" in results, done)
     except InputError as error:  # the lattice cannot take this kind of trade
         for row in rows:
             outcome.fail(row, "failed", str(error))
@@ -103,26 +127,33 @@ def _price_group(
         # With several assets a Greek is a list.
         finite = np.isfinite(found[name]).reshape(len(rows), -1).all(1)
         column[rows[finite]] = np.fromiter(found[name][finite].tolist(), object)
-    book = broadcast(book, flat=True)
-    outcome.warned.update({int(rows[k]): text for k, text in doubt_messages(book, found).items()})
+    for place, text in doubt_messages(book, found).items():
+        outcome.warn(rows[place], text)
     if "delta" in results and book.contract.jumps and isinstance(engine.lattice, EqualSteps):
-        outcome.warned.update(dict.fromkeys(rows.tolist(), MISSED_JUMP))
+        for row in rows:
+            outcome.warn(row, MISSED_JUMP)
+    if (surface := getattr(book.market, "vol", None)) is not None and hasattr(surface, "times"):
+        for row in rows[book.contract.expiry > surface.times[:, -1] + 1e-9]:
+            outcome.warn(row, "expiry is past the market's last pillar, whose vol is then held")
     for place in np.flatnonzero(~np.isfinite(found["price"])).tolist():
-        outcome.fail(rows[place], "failed", explain_failure(book, engine.lattice, (place,)))
+        one = jax.tree.map(lambda leaf, place=place: leaf[place], book)
+        outcome.fail(rows[place], "failed", explain_failure(one, engine.lattice, ()))
 
 
-def _typed(name: str, cells: list[Any], values: dict[str, list[Any]]) -> list[Any]:
+def _typed(cells: list[Any], values: list[Any]) -> list[Any]:
     """Cells as they came, but that a field's plain numbers are numbers rather than text."""
-    if FIELDS.get(name) not in ("number", "time"):
-        return cells
 
     def typed(cell: Any, value: Any) -> Any:
         try:
-            return value if isinstance(cell, str) and float(cell) == value else cell
+            return (
+                value
+                if type(value) is float and type(cell) is str and float(cell) == value
+                else cell
+            )
         except ValueError:
             return cell
 
-    return list(map(typed, cells, values[name]))
+    return list(map(typed, cells, values))
 
 
 def _renamed(header: list[str], added: list[str]) -> list[str]:

@@ -12,6 +12,7 @@ from jaxtree.checks import InputError
 from jaxtree.io.output import whole_file
 
 ENDINGS = (".png", ".svg", ".pdf", ".jpg")
+MOST_PANELS = 48
 
 
 def check(path: Path) -> None:
@@ -46,3 +47,33 @@ def sweep(path: Path, columns: dict[str, np.ndarray], title: str) -> None:
         for axis, name in zip(axes, list(columns)[1:], strict=True):
             axis.plot(strikes[order], columns[name][order], marker="." if len(order) < 30 else None)
             axis.set(xlabel="strike", title=name)
+
+
+def smiles(
+    path: Path,
+    chain: Any,
+    shown: np.ndarray,
+    line: np.ndarray,
+    bid: np.ndarray,
+    ask: np.ndarray,
+    label: str = "mid",
+) -> None:
+    """One panel per expiry: a line of vols, and a bar from the bid's to the ask's."""
+    terms = chain.contracts
+    times = np.unique(terms.expiry[shown])[:MOST_PANELS]
+    columns = min(max(len(times), 1), 4)
+    title = f"Implied vols of out-of-the-money options, spot {float(chain.market.spot):g}"
+    with figure(path, title, max(-(-len(times) // columns), 1), columns) as axes:
+        for axis, time in zip(axes, times, strict=False):
+            (rows,) = np.nonzero(shown & (terms.expiry == time))
+            rows = rows[np.argsort(terms.strike[rows])]
+            strikes = terms.strike[rows]
+            axis.vlines(
+                strikes, 100 * bid[rows], 100 * ask[rows], "tab:orange", label="bid to ask", lw=3
+            )
+            axis.plot(strikes, 100 * line[rows], lw=1, marker=".", ms=2, label=label)
+            axis.set(title=f"{time * 365:.0f} days", xlabel="strike", ylabel="vol, %")
+        for axis in axes[len(times) :]:
+            axis.set_axis_off()
+        if len(times):
+            axes[0].legend()

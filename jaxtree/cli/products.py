@@ -16,6 +16,7 @@ from jaxtree.contracts.vanilla import Vanilla
 from jaxtree.correlated import CorrelatedMarket
 from jaxtree.dividends import NEVER
 from jaxtree.induction import Trade
+from jaxtree.io.tables import plain_name
 from jaxtree.market import Market
 from jaxtree.terms import single_choice
 
@@ -23,16 +24,42 @@ from jaxtree.terms import single_choice
 FIELDS = {
     field: reader
     for reader, fields in {
-        "name": "product payoff right exercise barrier_type average strike_type pays touch_type",
-        "number": "spot strike rate div_yield vol lower upper rebate cash running_extreme",
+        "product": "product",
+        "right": "right",
+        "style": "exercise",
+        "name": "payoff barrier_type average strike_type pays touch_type",
+        "number": "spot strike lower upper rebate cash running_extreme",
+        "fraction": "rate div_yield vol",
         "time": "expiry",
+        "days": "days",
         "times": "exercise_times monitoring_times window fixings",
-        "numbers": "past_fixings spots vols div_yields weights",
+        "numbers": "past_fixings spots weights",
+        "fractions": "vols div_yields",
         "matrix": "corr",
         "payments": "dividends proportional_dividends",
     }.items()
     for field in fields.split()
 }
+
+ALIASES = {
+    "right": "type optiontype callput putcall cp cpflag",
+    "exercise": "style exercisestyle exercisetype",
+    "spot": "s s0 spotprice underlyingprice stockprice",
+    "strike": "k strikeprice exerciseprice",
+    "expiry": "t maturity expiration expirydate expirationdate maturitydate "
+    "timetoexpiry timetomaturity ttm years",
+    "days": "dte daystoexpiry daystomaturity expirydays maturitydays",
+    "rate": "r riskfreerate interestrate riskfree domesticrate",
+    "div_yield": "q dividendyield yield foreignrate",
+    "vol": "sigma σ volatility impliedvol impliedvolatility iv",
+    "corr": "correlation",
+    "lower": "lowerbarrier",
+    "upper": "upperbarrier",
+}
+
+# The field that each column name stands for.
+NAMES = {plain_name(name): name for name in FIELDS}
+NAMES |= {alias: name for name, aliases in ALIASES.items() for alias in aliases.split()}
 
 # What fills a list up to the length of the others in its batch. Other lists are never padded.
 PADDING: dict[str, Any] = dict.fromkeys(
@@ -52,6 +79,17 @@ class Product(NamedTuple):
         """Each field, and whether it is required."""
         found = _arguments(self.contract) | _arguments(self.market)
         return {name: must or name in self.also_required for name, must in found.items()}
+
+    def uses(self, given: dict[str, Any]) -> set[str]:
+        """Which of the given fields have a bearing on the price."""
+        unused = set()
+        if given.get("strike_type") == "floating":
+            unused.add("strike")
+        if given.get("pays") == "asset":
+            unused.add("cash")
+        if given.get("payoff") in ("max", "min"):
+            unused.add("weights")
+        return (self.fields().keys() & given.keys()) - unused
 
     def build(self, fields: dict[str, Any]) -> Trade:
         def make(kind: Callable[..., Any]) -> Any:

@@ -1,21 +1,20 @@
 """`jaxtree sweep`."""
 
-import sys
+import json
 from datetime import date
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxtree.checks import InputError
 from jaxtree.cli import plots
 from jaxtree.cli.engine import GREEKS, Engine, doubt_messages
+from jaxtree.cli.mistakes import read_flag
+from jaxtree.cli.products import FIELDS, PRODUCTS
 from jaxtree.cli.progress import progress
-from jaxtree.contracts.vanilla import Vanilla
-from jaxtree.induction import Trade
 from jaxtree.io.cells import Notation
-from jaxtree.io.output import Format, destination, format_for, write
-from jaxtree.market import Market
+from jaxtree.io.output import Output
+from jaxtree.io.tables import report
 from jaxtree.pricing import raise_on_failure
 
 MAX_STRIKES = 10_000_000
@@ -24,41 +23,30 @@ MAX_STRIKES = 10_000_000
 def run_sweep(
     engine: Engine,
     strike_range: str,
-    terms: dict[str, Any],
-    market: dict[str, float],
+    flags: dict[str, str],
     as_of: date | None,
-    form: Format | None,
-    output: Path | None,
+    output: Output,
     plot: Path | None,
 ) -> None:
-    notation = Notation(as_of)
-
-    def time(flag: str, text: str) -> float:
-        try:
-            return notation.time(text)
-        except ValueError as remedy:
-            raise InputError(f"{flag} has '{text}': {remedy}") from None
-
-    strikes = parse_strikes(strike_range)
-    times = terms["times"] and [time("--exercise-times", t) for t in terms["times"].split(",")]
-    right, exercise = notation.name(terms["right"]), notation.name(terms["exercise"])
-    contract = Vanilla(right, strikes, time("--expiry", terms["expiry"]), exercise, times)
-    book = Trade(contract, Market(**market))
+    notation, strikes = Notation(as_of, "?"), parse_strikes(strike_range)
+    if times := flags.get("exercise_times"):
+        flags["exercise_times"] = times if "[" in times else json.dumps(times.split(","))
+    given = {n: read_flag(n, text, getattr(notation, FIELDS[n])) for n, text in flags.items()}
+    book = PRODUCTS["vanilla"].build(given | {"strike": strikes})
+    output.protect([])
     if plot:
         plots.check(plot)
 
-    with destination(output) as stream:
-        with progress(""):
-            results = engine.sweep(book)
-        raise_on_failure(book, engine.lattice, results["price"])
-        for row, message in doubt_messages(book, results).items():
-            print(f"warning: at strike {strikes[row]:g} {message}", file=sys.stderr)
-        columns = {"strike": strikes} | {name: results[name] for name in ("price", *GREEKS)}
-        chunk = [column.tolist() for column in columns.values()]
-        write(stream, form or format_for(output), list(columns), [chunk])
+    with progress(""):
+        results = engine.sweep(book)
+    raise_on_failure(book, engine.lattice, results["price"])
+    for row, message in doubt_messages(book, results).items():
+        report(f"warning: at strike {strikes[row]:g} {message}")
+    columns = {"strike": strikes} | {name: results[name] for name in ("price", *GREEKS)}
+    output.write(list(columns), [[column.tolist() for column in columns.values()]])
     if plot:
-        title = f"{exercise.capitalize()} {right}s, expiry {float(contract.expiry):g}, "
-        plots.sweep(plot, columns, title + ", ".join(f"{k} {v:g}" for k, v in market.items()))
+        numbers = ", ".join(f"{name} {x:g}" for name, x in given.items() if isinstance(x, float))
+        plots.sweep(plot, columns, f"{given['exercise'].capitalize()} {given['right']}s: {numbers}")
 
 
 def parse_strikes(text: str) -> np.ndarray:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxtree.checks import InputError
+from jaxtree.cli.mistakes import LIMITS, likely_mistake
 from jaxtree.cli.products import FIELDS, PADDING, PRODUCTS
 from jaxtree.induction import Trade
 from jaxtree.io.cells import Notation, is_blank
 from jaxtree.io.tables import Chunk
-from jaxtree.terms import single_choice
+from jaxtree.terms import MAX_DATES, single_choice
 
 
 @dataclass
@@ -25,67 +26,95 @@ class Outcome:
     def fail(self, row: int, status: str, message: str) -> None:
         self.failed.setdefault(int(row), (status, message))
 
+    def warn(self, row: int, message: str) -> None:
+        earlier = self.warned.get(int(row))
+        self.warned[int(row)] = f"{earlier}; {message}" if earlier else message
+
 
 def parse(
-    chunk: Chunk, flags: dict[str, Any], notation: Notation, outcome: Outcome
+    chunk: Chunk, columns: dict[str, list[str]], notation: Notation, outcome: Outcome
 ) -> dict[str, list[Any]]:
-    """The value of each field on each row, or None. `flags` holds values already parsed."""
+    """The value of each field on each row, or None."""
     for row, fault in chunk.faults.items():
         outcome.fail(row, "unreadable", fault)
-    count = len(chunk.numbers)
-    values = {name: [value] * count for name, value in flags.items()}
-    for name in FIELDS.keys() & chunk.columns.keys():
-        read, default = getattr(notation, FIELDS[name]), flags.get(name)
-        column = values[name] = [default] * count
-        for row, cell in enumerate(chunk.columns[name]):
-            if not is_blank(cell):
-                try:
-                    column[row] = None if (value := read(cell)) == [] else value
-                except ValueError as remedy:
-                    outcome.fail(row, "invalid", f"{name} is {cell!r}: {remedy}")
+    values = {}
+    for name, (column, *spellings) in columns.items():
+        cells = chunk.columns[column]
+        for other in spellings:
+            cells = [
+                b if is_blank(a) else a for a, b in zip(cells, chunk.columns[other], strict=True)
+            ]
+        if "%" in column:
+            cells = [x if is_blank(x) or "%" in str(x) else f"{x}%" for x in cells]
+        values[name], remedies = notation.column(FIELDS[name], cells)
+        for row, remedy in remedies.items():
+            outcome.fail(row, "invalid", f"{column} is {str(cells[row])[:60]!r}: {remedy}")
+        if name in LIMITS:
+            _flag_mistakes(name, values[name], cells, outcome)
+    if (days := values.pop("days", None)) is not None:
+        pairs = zip(values.get("expiry", days), days, strict=True)
+        values["expiry"] = [counted if given is None else given for given, counted in pairs]
     return values
 
 
+def _flag_mistakes(name: str, values: list[Any], cells: list[Any], outcome: Outcome) -> None:
+    usual = LIMITS[name].doubtful
+    for row, value in enumerate(values):
+        if value is None or (type(value) is float and -usual <= value <= usual):
+            continue
+        if mistake := likely_mistake(name, value, cells[row]):
+            refused, message = mistake
+            outcome.fail(row, "invalid", message) if refused else outcome.warn(row, message)
+
+
 def groups(
-    values: dict[str, list[Any]], count: int, outcome: Outcome
+    values: dict[str, list[Any]], defaults: dict[str, Any], count: int, outcome: Outcome
 ) -> Iterator[tuple[np.ndarray, Trade]]:
     """Rows that share a compiled program, and their trades. Bad rows go to `outcome` instead."""
     names = sorted(values)
-    shapes = [[_shape(name, value) for value in values[name]] for name in names]
+    shapes = [_shapes(name, values[name]) for name in names]
     found = defaultdict(list)
     for row, key in enumerate(zip(*shapes, strict=True) if names else [()] * count):
         if row not in outcome.failed:
             found[key].append(row)
     for key, members in found.items():
         shared = {name: shape for name, shape in zip(names, key, strict=True) if shape is not None}
-        yield from _build(shared, values, np.array(members), outcome)
+        yield from _build(shared, values, defaults, np.array(members), outcome)
 
 
-def _shape(name: str, value: Any) -> Any:
-    """What rows must agree on to be priced together."""
-    if isinstance(value, list):
-        return _padded_length(len(value)) if name in PADDING else len(value)
-    if isinstance(value, str) and name != "right":
-        return value
-    return None if value is None else True
+def _shapes(name: str, values: list[Any]) -> list[Any]:
+    """What rows must agree on to be priced together: a name, a length, or just having a value."""
+    kind = type(next((value for value in values if value is not None), None))
+    if kind is str and name != "right":
+        return values
+    if kind is list:
+        return [
+            value and (_padded(len(value)) if name in PADDING else len(value),) for value in values
+        ]
+    return [None if value is None else True for value in values]
 
 
-def _padded_length(length: int) -> int:
+def _padded(length: int) -> int:
     """Few lengths mean few compilations, and short ones mean few wasted steps."""
-    return next(size for size in (4, 16, 64, *(128 << k for k in range(20))) if size >= length)
+    sizes = (4, 16, 64, 128, 256, 512, 1024, 2048, 4096, MAX_DATES)
+    return next((size for size in sizes if size >= length), length)
 
 
 def _build(
-    shared: dict[str, Any], values: dict[str, list[Any]], rows: np.ndarray, outcome: Outcome
+    shared: dict[str, Any],
+    values: dict[str, list[Any]],
+    defaults: dict[str, Any],
+    rows: np.ndarray,
+    outcome: Outcome,
 ) -> Iterator[tuple[np.ndarray, Trade]]:
     def gather(name: str) -> Any:
         shape, column = shared[name], values[name]
         if isinstance(shape, str):
             return shape
         if shape is True:
-            return np.array([column[row] for row in rows])
+            return np.array([column[row] for row in rows.tolist()])
         return np.array(
-            [column[row] + [PADDING.get(name)] * (shape - len(column[row])) for row in rows]
+            [column[row] + [PADDING.get(name)] * (shape[0] - len(column[row])) for row in rows]
         )
 
     kind = shared.pop("product", "vanilla")
@@ -93,17 +122,18 @@ def _build(
         status = "invalid"
         try:
             product = PRODUCTS[single_choice("product", kind, tuple(PRODUCTS))]
-            if missing := [n for n, must in product.fields().items() if must and n not in shared]:
+            given = defaults | {name: gather(name) for name in shared}
+            used = product.uses(given)
+            if missing := [
+                name for name, must in product.fields().items() if must and name not in given
+            ]:
                 status = "missing"
                 raise InputError(f"{missing[0]} is missing: a {kind} trade needs it")
-            if (
-                shared.get("exercise", "european") != "european"
-                and "exercise" not in product.fields()
-            ):
+            if "exercise" not in used and given.get("exercise", "european") != "european":
                 raise InputError(
-                    f"exercise is '{shared['exercise']}', but a {kind} is European only"
+                    f"exercise is '{given['exercise']}', but a {kind} is European only"
                 )
-            trade = product.build({name: gather(name) for name in shared})
+            trade = product.build({name: given[name] for name in used})
         except InputError as error:
             by_row = error.faulty.shape == rows.shape
             bad = error.faulty if by_row else np.ones(len(rows), bool)
@@ -111,5 +141,14 @@ def _build(
                 outcome.fail(rows[place], status, error.describe((place,) if by_row else None))
             rows = rows[~bad]
         else:
+            for name in sorted(shared.keys() - used - {"exercise"}):
+                for row in (
+                    rows[np.any(given[name].reshape(len(rows), -1) != 0, 1)]
+                    if not isinstance(given[name], str)
+                    else rows
+                ):
+                    outcome.warn(
+                        row, f"{name} is ignored by this {kind}: check the product, or clear it"
+                    )
             yield rows, trade
             return

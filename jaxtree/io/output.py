@@ -4,18 +4,23 @@ import csv
 import json
 import math
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from enum import StrEnum
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
 from jaxtree.checks import InputError
-from jaxtree.io.tables import ABSENT
+from jaxtree.io.tables import ABSENT, printable
 
 Columns = Sequence[Sequence[Any]]
+
+_FORMULA = re.compile(r"\s*(?:[=@]|[+-](?![\d.,]*(?:[eE][+-]?\d+)?\s*%?$))")
 
 
 class Format(StrEnum):
@@ -24,44 +29,77 @@ class Format(StrEnum):
     json = "json"
 
 
-def format_for(path: Path | None) -> Format:
-    return {".csv": Format.csv, ".json": Format.json}.get(
-        path.suffix.lower() if path else "", Format.table
-    )
+@dataclass(frozen=True)
+class Output:
+    """Where results go: a file, or standard output if `path` is None."""
+
+    path: Path | None
+    chosen: Format | None
+
+    @property
+    def form(self) -> Format:
+        endings = {".csv": Format.csv, ".json": Format.json}
+        return self.chosen or endings.get(
+            self.path.suffix.lower() if self.path else "", Format.table
+        )
+
+    @property
+    def typed(self) -> bool:
+        """Whether it tells numbers from text."""
+        return self.form is not Format.csv
+
+    def protect(self, inputs: Iterable[Path | None]) -> None:
+        if self.path is None:
+            return
+        if self.path.suffix.lower() in (".xlsx", ".xls"):
+            raise InputError(f"--output is {self.path}: write .csv, which a spreadsheet opens")
+        for path in filter(None, inputs):
+            source = os.fstat(0) if str(path) == "-" else path.stat() if path.exists() else None
+            if source and self.path.exists() and os.path.samestat(source, self.path.stat()):
+                raise InputError(f"{self.path} is also an input: name another file for the output")
+
+    def write(self, header: Sequence[str], chunks: Iterable[Columns]) -> None:
+        """Each chunk has one list per column. None is a missing value."""
+        writer = {Format.table: _table, Format.csv: _csv, Format.json: _json}[self.form]
+        if self.path is not None:
+            with whole_file(self.path) as file:
+                writer(file, header, chunks)
+            return
+        # Nothing is printed until the first rows are in hand, so an unusable file prints nothing.
+        rest = iter(chunks)
+        writer(sys.stdout, header, chain(list(islice(rest, 1)), rest))
+        sys.stdout.flush()
 
 
 @contextmanager
 def whole_file(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
     """Write beside `path` and rename at the end, so that a failure leaves no partial file."""
     options: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
+    if "b" not in mode:
+        options["errors"] = "backslashreplace"  # JSON can hold half of a surrogate pair
+    target, temporary = Path(os.path.realpath(path)), None
     try:
-        handle, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}") from None
-    try:
+        if path.exists() and not path.is_file():  # a device or a pipe cannot be replaced
+            with open(path, mode, **options) as file:
+                yield file
+            return
+        handle, temporary = tempfile.mkstemp(dir=target.parent, prefix=".jaxtree.")
         with open(handle, mode, **options) as file:
             yield file
+            file.flush()
+            os.fsync(handle)
         umask = os.umask(0)
         os.umask(umask)
-        os.chmod(temporary, 0o666 & ~umask)
-        os.replace(temporary, path)
-    except BaseException:
-        os.unlink(temporary)
+        os.chmod(temporary, target.stat().st_mode if target.exists() else 0o666 & ~umask)
+        os.replace(temporary, target)
+        temporary = None
+    except BrokenPipeError:
         raise
-
-
-@contextmanager
-def destination(path: Path | None) -> Iterator[IO[str]]:
-    if path is None:
-        yield sys.stdout
-    else:
-        with whole_file(path) as file:
-            yield file
-
-
-def write(stream: IO[str], form: Format, header: Sequence[str], chunks: Iterable[Columns]) -> None:
-    """Each chunk has one list per column. None is a missing value."""
-    {Format.table: _table, Format.csv: _csv, Format.json: _json}[form](stream, header, chunks)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}") from None
+    finally:
+        if temporary:
+            os.unlink(temporary)
 
 
 def _text(cell: Any) -> str:
@@ -70,15 +108,26 @@ def _text(cell: Any) -> str:
     return "" if cell is None or cell is ABSENT else json.dumps(cell)
 
 
+def _inert(column: Sequence[Any]) -> Sequence[Any]:
+    """Cells for CSV. An apostrophe goes before any text that a spreadsheet would run."""
+    kinds = set(map(type, column))
+    if kinds <= {float, type(None)}:
+        return column
+    texts = column if kinds == {str} else list(map(_text, column))
+    if any("\r" in x for x in texts):  # the writer would leave a lone one unquoted
+        texts = [x.replace("\r\n", "\n").replace("\r", "\n") for x in texts]
+    return [f"'{x}" if x[:1] in "=+-@\t\n " and _FORMULA.match(x) else x for x in texts]
+
+
 def _csv(stream: IO[str], header: Sequence[str], chunks: Iterable[Columns]) -> None:
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(header)
+    writer.writerow(_inert(header))
     for columns in chunks:
-        writer.writerows(zip(*(map(_text, column) for column in columns), strict=True))
+        writer.writerows(zip(*map(_inert, columns), strict=True))
 
 
 def _json(stream: IO[str], header: Sequence[str], chunks: Iterable[Columns]) -> None:
-    separator = "\n"
+    separator, encode = "\n", json.JSONEncoder(allow_nan=False).encode
     stream.write("[")
     for columns in chunks:
         for row in zip(*columns, strict=True):
@@ -86,7 +135,7 @@ def _json(stream: IO[str], header: Sequence[str], chunks: Iterable[Columns]) -> 
                 key: cell for key, cell in zip(header, row, strict=True) if cell is not ABSENT
             }
             try:
-                text = json.dumps(record, allow_nan=False)
+                text = encode(record)
             except ValueError:  # JSON has no NaN, so one from the input goes out as text
                 text = json.dumps(json.loads(json.dumps(record), parse_constant=str))
             stream.write(separator + text)
@@ -95,6 +144,7 @@ def _json(stream: IO[str], header: Sequence[str], chunks: Iterable[Columns]) -> 
 
 
 def _table(stream: IO[str], header: Sequence[str], chunks: Iterable[Columns]) -> None:
+    header = list(map(printable, header))
     widths: list[int] = []
     for columns in chunks:
         texts = [_shown(column) for column in columns]
@@ -117,4 +167,7 @@ def _shown(column: Sequence[Any]) -> list[str]:
     most = min(max(6, 3 - math.floor(math.log10(largest or 1))), 12)
     exact = (n for n in range(most) if all(round(cell, n) == cell for cell in floats))
     decimals = next(exact, most)
-    return [f"{cell:z.{decimals}f}" if isinstance(cell, float) else _text(cell) for cell in column]
+    return [
+        f"{cell:z.{decimals}f}" if isinstance(cell, float) else printable(_text(cell))
+        for cell in column
+    ]

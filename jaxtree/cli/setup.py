@@ -1,0 +1,70 @@
+"""Set JAX up for the command, and turn flags into a lattice."""
+
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxtree.checks import InputError
+from jaxtree.cli.engine import Engine
+from jaxtree.compilation import keep_on_disk
+from jaxtree.lattices import binomial, trinomial
+from jaxtree.lattices.accurate import Accurate
+from jaxtree.lattices.base import Lattice
+from jaxtree.lattices.simplex import FourBranch, Simplex
+from jaxtree.terms import single_choice
+
+SEVERAL_ASSETS = ("four_branch", "simplex", "mirrored_simplex")
+
+
+def start(lattice: Lattice, device: str | None) -> Engine:
+    """Switch on float64, one JAX device per core and the disk cache."""
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # they slow lowering down
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.getenv("XLA_FLAGS", ""):
+        jax.config.update("jax_num_cpu_devices", cores or 1)
+    if device is not None:
+        wanted = single_choice("--device", device.lower(), ("cpu", "gpu", "cuda"))
+        jax.config.update("jax_platforms", "cpu" if wanted == "cpu" else "cuda")
+    keep_on_disk(_cache_folder())
+    try:
+        devices = jax.devices()
+    except (RuntimeError, AssertionError):
+        raise InputError(
+            f"--device is '{device}', but JAX finds no such device: a GPU needs an NVIDIA driver "
+            'and pip install ".[cuda]" in the jaxtree folder'
+        ) from None
+    return Engine(lattice, Mesh(np.array(devices), ("trades",)) if len(devices) > 1 else None)
+
+
+def _cache_folder() -> Path | None:
+    if (chosen := os.getenv("JAXTREE_CACHE")) is not None:
+        return Path(chosen) if chosen else None
+    return Path(os.getenv("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxtree"
+
+
+def choose_lattice(
+    name: str, steps: int | None, stretch: float | None = None, gigabytes: float = 4
+) -> Lattice:
+    name, memory = name.lower().replace("-", "_"), gigabytes * 1e9
+    single_choice(
+        "--lattice", name, ("accurate", *binomial.SCHEMES, *trinomial.SCHEMES, *SEVERAL_ASSETS)
+    )
+    if stretch is not None and name != "boyle":
+        raise InputError(f"--stretch is given, but {name} has none: use --lattice boyle")
+    if name == "accurate":
+        return Accurate(steps, memory)
+    if name == "four_branch":
+        return FourBranch(200 if steps is None else steps, memory)
+    if name in SEVERAL_ASSETS:
+        return Simplex(
+            200 if steps is None else steps, mirror=name != "simplex", memory_limit=memory
+        )
+    if steps is None:
+        steps = 1001 if name == "leisen_reimer" else 1000
+    if name in binomial.SCHEMES:
+        return binomial.Binomial(steps, name)
+    return trinomial.Trinomial(steps, name, stretch)

@@ -1,0 +1,204 @@
+"""Split CSV, xlsx, JSON and JSON Lines files into numbered rows."""
+
+import csv
+import json
+import re
+from collections.abc import Callable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from jaxtree.checks import InputError
+
+MAX_CELL = 1_000_000  # characters
+MAX_NESTING = 32
+DELIMITERS = ",;\t|"
+
+# The header is looked for among this many first rows.
+TITLE_ROWS = 100
+
+# The key under which a JSON record that could not be read is kept.
+UNREAD = "unread"
+
+_SPACE = re.compile(r"\s*")
+
+
+def find_delimiter(path: Path, encoding: str, score: Callable[[list[Any]], int]) -> str:
+    """The one under which some early line looks most like a header."""
+    with open(path, encoding=encoding) as file:
+        lines = [line[:100_000] for line in islice(file, TITLE_ROWS)]
+
+    def best(delimiter: str) -> int:
+        return max(score([cell.strip(' "\n') for cell in line.split(delimiter)]) for line in lines)
+
+    return max(DELIMITERS, key=best)
+
+
+def csv_rows(path: Path, encoding: str, delimiter: str) -> Iterator[tuple[int, list[Any]]]:
+    csv.field_size_limit(MAX_CELL)
+    with open(path, encoding=encoding, newline="") as file:
+        reader, line = csv.reader(file, delimiter=delimiter, skipinitialspace=True), 0
+        try:
+            for cells in reader:
+                # An unclosed quote would swallow the rows after it into one cell.
+                if reader.line_num > line + 1 and _swallows_rows(cells, delimiter):
+                    raise csv.Error("a quotation mark is never closed: close or remove it")
+                yield line + 1, cells
+                line = reader.line_num
+        except csv.Error as error:
+            fault = (
+                f"a cell is over the limit of {MAX_CELL:,} characters"
+                if "limit" in str(error)
+                else error
+            )
+            raise InputError(f"row {line + 1}: {fault}") from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    later_lines = (line for cell in cells if cell[:1] != "[" for line in cell.splitlines()[1:])
+    return any(
+        line.count(delimiter) >= 3 and re.search(rf"\{delimiter}\d", line) for line in later_lines
+    )
+
+
+def xlsx_rows(path: Path, sheet: str | None) -> Iterator[tuple[int, list[Any]]]:
+    try:
+        import openpyxl
+    except ImportError:
+        raise InputError(
+            'xlsx needs openpyxl: run pip install ".[xlsx]" in the jaxtree folder'
+        ) from None
+    try:
+        with open(path, "rb") as file:
+            values, formulas = (
+                openpyxl.load_workbook(file, read_only=True, data_only=v) for v in (True, False)
+            )
+            for page in (*values.worksheets, *formulas.worksheets):
+                page.reset_dimensions()  # some programs write them wrongly
+            filled = [page.title for page in values.worksheets if any(map(any, page.values))]
+            if sheet not in filled and (sheet or len(filled) != 1):
+                raise InputError(f"its sheets with data are {filled}: name one with --sheet")
+            rows = zip(
+                values[sheet or filled[0]].values, formulas[sheet or filled[0]].values, strict=True
+            )
+            for number, (row, written) in enumerate(rows, 1):
+                # A formula that was never calculated is not a blank, which would take a default.
+                yield (
+                    number,
+                    [_plain(w if v is None else v) for v, w in zip(row, written, strict=True)],
+                )
+    except InputError:
+        raise
+    except Exception as error:  # a damaged workbook can fail in any of openpyxl's parsers
+        raise InputError(f"it is not a readable xlsx workbook ({error})") from None
+
+
+def _plain(cell: Any) -> Any:
+    if isinstance(cell, str | int | float):
+        return cell
+    return "" if cell is None else str(cell).removesuffix(" 00:00:00")
+
+
+def json_records(path: Path, encoding: str) -> Iterator[tuple[int, dict[str, Any], str | None]]:
+    """Each record's number, its fields and any fault. A bad line of JSON Lines spoils no other."""
+    with open(path, encoding=encoding) as file:
+        first = list(islice(filter(str.strip, file), 2))
+        file.seek(0)
+        by_line = any(re.fullmatch(r"\s*\{.*\}\s*", line) for line in first) and not first[
+            0
+        ].lstrip().startswith("[")
+        if len(first) == 2 and by_line and not first[0].rstrip().endswith("["):
+            for number, line in enumerate(file, 1):
+                if line.strip():
+                    try:
+                        yield _record(number, parse_json(line))
+                    except ValueError as error:
+                        yield number, {UNREAD: line.strip()}, f"the line is not JSON: {error}"
+            return
+        text = file.read()
+    try:
+        for number, item in enumerate(_items(text), 1):
+            yield _record(number, item)
+    except ValueError as error:
+        raise InputError(f"it is not valid JSON: {error}") from None
+
+
+def _record(number: int, item: Any) -> tuple[int, dict[str, Any], str | None]:
+    if isinstance(item, dict):
+        return number, item, None
+    return number, {UNREAD: item}, "the item is not a JSON object: give one object per row"
+
+
+def _items(text: str) -> Iterator[Any]:
+    """The items of a list one by one, so that they are never all in memory; or of bare objects."""
+
+    def skip(at: int) -> int:
+        return _SPACE.match(text, at).end()  # type: ignore[union-attr]
+
+    at = skip(0)
+    if text[at] != "[":
+        while at < len(text):
+            item, end = _decode(text, at)
+            at = skip(end)
+            lists = (
+                [x for x in item.values() if isinstance(x, list) and x and isinstance(x[0], dict)]
+                if isinstance(item, dict)
+                else []
+            )
+            yield from (
+                lists[0] if len(lists) == 1 and len(item) == 1 else [item]
+            )  # as in {"trades": [...]}
+        return
+    at = skip(at + 1)
+    while text[at : at + 1] != "]":
+        item, end = _decode(text, at)
+        yield item
+        at = skip(end)
+        if text[at : at + 1] not in (",", "]"):
+            raise json.JSONDecodeError("Expecting ',' or ']'", text, at)
+        at = skip(at + 1) if text[at] == "," else at
+    if skip(at + 1) < len(text):
+        raise json.JSONDecodeError("Extra data", text, at + 1)
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    record = dict(pairs)
+    if len(record) < len(pairs):
+        keys = [key for key, _ in pairs]
+        raise ValueError(f"the key {next(k for k in keys if keys.count(k) > 1)!r} appears twice")
+    return record
+
+
+_DECODER = json.JSONDecoder(object_pairs_hook=_unique)
+
+
+def _decode(text: str, start: int) -> tuple[Any, int]:
+    try:
+        item, end = _DECODER.raw_decode(text, start)
+        level = (
+            [item]
+            if text.count("[", start, end) + text.count("{", start, end) > MAX_NESTING
+            else []
+        )
+        for _ in range(MAX_NESTING):
+            level = [
+                x
+                for box in level
+                if isinstance(box, list | dict)
+                for x in (box.values() if isinstance(box, dict) else box)
+            ]
+            if not level:
+                break
+        else:
+            raise RecursionError
+    except RecursionError:
+        raise ValueError(f"it is nested deeper than the limit of {MAX_NESTING}") from None
+    return item, end
+
+
+def parse_json(text: str) -> Any:
+    text = text.strip()
+    item, end = _decode(text, 0)
+    if end < len(text):
+        raise json.JSONDecodeError("Extra data", text, end)
+    return item
