@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -59,10 +58,15 @@ class LocalVol(Terms):
     def peak_variance(self, start: Array, end: Array) -> Array:
         return (self._years(start, end) * lax.stop_gradient(self.values.max(-1)) ** 2).sum(-1)
 
-    def variance(self, start: Array, end: Array, spots: Array) -> Array:
-        """Over each period, at that period's row of `spots`."""
-        knots = jnp.log(self.spots)
-        vols = jax.vmap(lambda row: jnp.interp(jnp.log(spots), knots, row), out_axes=-1)(
-            self.values
+    def variance(self, start: Array, end: Array, log_spots: Array) -> Array:
+        """Over each period, at that period's row of `log_spots`."""
+        # A period within one row takes that row. An empty one takes any, to no effect.
+        shares = lax.stop_gradient(self._years(start, end) + 1e-30)
+        squares = shares @ self.values**2 / shares.sum(-1, keepdims=True)
+        rows, knots = jnp.sqrt(jnp.maximum(squares, 1e-30)), jnp.log(self.spots)
+        # As a sum of ramps, interpolation needs no search, and its transpose no scatter.
+        ramps = jnp.clip(
+            (log_spots[:, None] - knots[:-1, None]) * (1 / jnp.diff(knots))[:, None], 0, 1
         )
-        return (self._years(start, end)[:, None] * vols**2).sum(-1)
+        vols = rows[:, :1] + (jnp.diff(rows)[..., None] * ramps).sum(1)
+        return (end - start)[:, None] * vols**2

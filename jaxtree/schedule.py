@@ -168,14 +168,17 @@ class Schedule(eqx.Module):
         assert self.drops is not None
         nodes = tree.nodes(tree.before(step), moment.passed)
         cash, kept = self.drops.cash[step.entry], 1 - self.drops.fraction[step.entry]
-        landing = kept * nodes.spots - cash
-        floored = nodes.maximum(landing, 0.0)
-        values = tree.reread(after, step, floored, None)
+        floored = kept * nodes.hinge(cash / kept, jnp.ones(()))
+        values = tree.reread(after, step, abs(floored), None)
+        # Smoothing takes a few landings below zero, where the value is continued by reflection.
+        worthless = tree.reread(after, step, jnp.zeros(1), None)
+        values = jnp.where(floored < 0, 2 * worthless - values, values)
         if walls is not None:
             watched = walls.only_if(_watching(walls, nodes.time - 2 * SAME_DATE))
             landed = Nodes(nodes.time, jnp.maximum(floored, 1e-100), nodes.move, nodes.passed)
             hit = contract.hit(landed, values, touching=False)
-            values = tree.reread(after, step, floored, watched)
+            inside = tree.reread(after, step, abs(floored), watched)
+            values = jnp.where(floored < 0, values, inside)
             if watched.lower is not None:
                 values = nodes.above((watched.lower + cash) / kept, values, hit)
         if (offer := contract.offer(nodes)) is not None:

@@ -132,6 +132,15 @@ def test_dividends_today_at_expiry_and_larger_than_the_spot():
     np.testing.assert_allclose(jt.price(terms, market), expected, atol=3e-4)
 
 
+def test_a_dividend_under_huge_variance():
+    moves = np.linspace(-9, 9, 200_001)
+    landing = np.maximum(100 * np.exp(-1.5 + 3**0.5 * moves) - 5, 1e-12)
+    later = oracles.black_scholes(-1, landing, 140, 1.25, 0, 2)
+    expected = np.average(later, weights=np.exp(-(moves**2) / 2))
+    price = jt.price(jt.Vanilla("put", 140, 2), jt.Market(100, 0, 2, dividends=[[0.75, 5]]))
+    assert price == pytest.approx(expected, abs=2e-3)
+
+
 def test_dividends_on_a_textbook_tree():
     market = jt.Market(100, 0.06, 0.3, dividends=[[0.5, 7]])
     # Haug, Haug and Lewis's inputs; the value is by quadrature.

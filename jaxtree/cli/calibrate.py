@@ -22,7 +22,7 @@ from jaxtree.storage import save_market
 
 # The surface's spots, in at-the-money standard deviations at the last expiry.
 KNOTS = np.array([-3, -2, -1.35, -0.9, -0.6, -0.36, -0.17, 0, 0.17, 0.36, 0.6, 0.9, 1.35, 2])
-FIT_STEPS = 200
+FIT_STEPS = 128
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +67,7 @@ def run_calibrate(
             ask=chain.ask[rows],
             smoothness=flags.smoothness,
             iterations=flags.iterations,
-            tolerance=2e-3,
+            tolerance=0.02,
             lattice=Accurate(FIT_STEPS) if engine.automatic else engine.lattice,
             mesh=engine.mesh,
             callback=lambda *_: done(1),

@@ -59,7 +59,7 @@ def _dates(text: str) -> dict[bool, date]:
             one, other = (
                 parser.parse(
                     text,
-                    datetime(year, part, part),
+                    default=datetime(year, part, part),
                     dayfirst=day_first and not year_first,
                     ignoretz=True,
                 ).date()

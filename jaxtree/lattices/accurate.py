@@ -11,13 +11,14 @@ from jax import Array, lax
 
 from jaxtree.correlated import CorrelatedMarket
 from jaxtree.interpolation import interpolate, interpolate_exercisable
-from jaxtree.lattices.band import Band, Branching, Step, follow_dividends, local_accrual
+from jaxtree.lattices.band import Band, Branching, Step, follow_dividends
 from jaxtree.lattices.base import Lattice, Request, step_count
 from jaxtree.lattices.plan import Plan, make_plan
 from jaxtree.lattices.product import Product
 from jaxtree.lattices.smoothing import SmoothNodes
 from jaxtree.lattices.space import DEFAULT_MEMORY_LIMIT
 from jaxtree.lattices.timeline import fill, row, total
+from jaxtree.local_vol import LocalVol
 from jaxtree.market import Accrual, Market
 from jaxtree.nodes import Offer, Outlook, Walls
 from jaxtree.terms import SAME_DATE
@@ -187,10 +188,6 @@ def _grow(
     glide = plan.glide / timeline.counts
     probabilities = _probabilities(accrual, glide, spacing)
 
-    def local(spots: Array) -> tuple[Array, ...]:
-        step = local_accrual(market, timeline, accrual, spacing, spots)
-        return _probabilities(step, jnp.zeros(()), spacing[:, None])
-
     # Cash dividends spread the log price out, as they take more of a low spot.
     narrow = request.linear_tails and market.is_scale_free()
     # The band widens slowly with the steps, so that leaving nodes out never limits accuracy.
@@ -214,7 +211,13 @@ def _grow(
         moves_grid = zooming if moves_grid is None else zooming | moves_grid
     return SmoothBand.lay(
         timeline,
-        Branching(accrual, glide, probabilities, plan.grid, local if market.is_local() else None),
+        Branching(
+            accrual,
+            glide,
+            probabilities,
+            plan.grid,
+            market.vol if isinstance(market.vol, LocalVol) else None,
+        ),
         spacings,
         half_width,
         origin,

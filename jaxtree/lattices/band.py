@@ -4,8 +4,8 @@ Nodes that the spot is all but certain not to reach are left out, so that work g
 steps^1.5 rather than steps^2 and every slice has the same shape.
 """
 
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Sequence
+from functools import partial, reduce
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,7 +15,8 @@ from jax import Array, lax
 
 from jaxtree.interpolation import Ruler, interpolate
 from jaxtree.lattices.base import Request, Tree
-from jaxtree.lattices.timeline import Periods, Timeline, row, sum_before
+from jaxtree.lattices.timeline import Periods, Timeline, row, sum_before, total
+from jaxtree.local_vol import LocalVol
 from jaxtree.market import Accrual, Market
 from jaxtree.nodes import Move, Nodes, Offer, Outlook, Walls
 from jaxtree.terms import SAME_DATE
@@ -35,8 +36,7 @@ class Branching(NamedTuple):
     glide: Array
     probabilities: tuple[Array, ...]  # lowest branch first
     grid: Array  # which of the tree's spacings is in force
-    # Under a local vol, the probabilities to use instead, given a row of spots per period.
-    local: Callable[[Array], tuple[Array, ...]] | None = None
+    local_vol: LocalVol | None = None  # if given, it replaces the probabilities
 
 
 class Step(NamedTuple):
@@ -44,7 +44,7 @@ class Step(NamedTuple):
     time: Array
     centre: Array  # the price at the middle node
     shift: Array  # where the lowest branch of a node lands, in nodes
-    window: Array | None  # where the band lies in the tables of a local vol
+    moving: Array | None  # under a local vol, each node's chance of an up or down move
     kind: Array
     entry: Array
     centre_before: Array | None  # just before its event, if events may lay the nodes out anew
@@ -57,6 +57,7 @@ class Band(Tree):
     final: Step
     valid: Array
     moves: Move  # one row per period
+    tilts: tuple[Array, ...] | None  # what the weights gain per unit of `Step.moving`
     lengths: Array  # of each period
     grids: Array  # one per period
     spacings: Array  # one per grid
@@ -107,21 +108,22 @@ class Band(Tree):
             reached = origin * jnp.exp(glided + spread(glide) + arrival * spread(spacing))
             before = jnp.roll(reached, -1)
         width = -(-(2 * half_width + 1) // VECTOR) * VECTOR
-        discount, window = jnp.exp(-accrual.rate), None
+        discount, moving, tilts = jnp.exp(-accrual.rate), None, None
         if local is not None:
-            # Each period has a table twice as wide as the band, which slides along it.
-            first = jnp.floor(
-                lax.stop_gradient((lead + sum_before(pull * timeline.counts)) / spacing)
+            # Weights are linear in the chance of moving, with the tilt that gives the growth.
+            rise, fall = jnp.expm1(spacing), -jnp.expm1(-spacing)
+            growth = jnp.expm1(accrual.rate - accrual.div_yield)
+            probabilities = -growth / (rise + fall), jnp.ones(1), growth / (rise + fall)
+            tilts = tuple(discount * x for x in (rise / (rise + fall), -1, fall / (rise + fall)))
+            least = jnp.maximum(growth / rise, -growth / fall)
+            first = lax.stop_gradient((lead + sum_before(pull * timeline.counts)) / spacing)
+            moving, fits = _chance_of_moving(
+                local, timeline, origin, spacing, least, first, middle, width
             )
-            places = first[:, None] + np.arange(-width, width)
-            probabilities, discount = (
-                local(origin * jnp.exp(places * spacing[:, None])),
-                discount[:, None],
-            )
-            window = (middle - spread(first)).astype(int) + width // 2
-            valid &= ((window >= 0) & (window <= width)).all()
+        else:
+            fits = sum(total(1 - (chance > -1e-12)) for chance in probabilities) == 0
         steps = Step(
-            window=window,
+            moving=moving,
             period=timeline.period,
             time=timeline.times,
             centre=origin * jnp.exp(glided + middle * spread(spacing)),
@@ -139,11 +141,11 @@ class Band(Tree):
         # A ghost's branches reach from 2 ghosts below to 2 ghosts above an edge node.
         reach = spacings[:, None, None] * np.arange(-2 * ghosts, 2 * ghosts + 1)
         inward = spacings[:, None, None] * np.array([[1], [-1]])
-        negative = sum((1 - (probability > -1e-12)).sum() for probability in probabilities)
         return cls(
             steps=jax.tree.map(lambda rows: rows[1:], steps),
             final=jax.tree.map(lambda rows: rows[0], steps),
-            valid=jnp.logical_and(negative == 0, valid),
+            valid=jnp.logical_and(fits, valid),
+            tilts=tilts,
             moves=moves,
             lengths=periods.length,
             grids=grids,
@@ -169,10 +171,11 @@ class Band(Tree):
 
     def move(self, step: Step) -> Move:
         move = jax.tree.map(lambda rows: row(rows, step.period), self.moves)
-        if step.window is None:
+        if self.tilts is None:
             return move
+        pairs = zip(move.weights, self.tilts, strict=True)
         return move._replace(
-            weights=tuple(_window(w, step.window, self.width) for w in move.weights)
+            weights=tuple(w + row(tilt, step.period) * step.moving for w, tilt in pairs)
         )
 
     def nodes(self, step: Step, passed: dict[str, Array]) -> Nodes:
@@ -282,15 +285,31 @@ def _weigh(weights: Sequence[Array], values: Array, start: Array, size: int) -> 
     return reduce(jnp.add, [w * _window(values, start + k, size) for k, w in enumerate(weights)])
 
 
-def local_accrual(
-    market: Market, timeline: Timeline, step: Accrual, spacing: Array, spots: Array
-) -> Accrual:
-    """One step's accrual at each spot, with at least the variance that keeps weights positive."""
-    periods, spacing = timeline.periods, lax.stop_gradient(spacing)[:, None]
-    variance = market.vol.variance(periods.start, periods.end, spots) / timeline.counts[:, None]  # type: ignore[union-attr]
-    rate, div_yield = step.rate[:, None], step.div_yield[:, None]
-    least = 1.01 * abs(rate - div_yield) * spacing * jnp.exp(spacing)
-    return Accrual(rate, div_yield, jnp.where(variance < least, least, variance))
+def _chance_of_moving(
+    surface: LocalVol,
+    timeline: Timeline,
+    origin: Array,
+    spacing: Array,
+    least: Array,
+    first: Array,
+    middle: Array,
+    width: int,
+) -> tuple[Array, Array]:
+    """For each step and node, and whether it is sound. `least` keeps the weights positive.
+
+    Each period has a table twice as wide as the band, around its `first` middle node. The band
+    slides along it outside the loop, where reverse mode need not touch the whole table each step.
+    """
+    periods, first, spacing = timeline.periods, jnp.floor(first), spacing[:, None]
+    log_spots = jnp.log(origin) + (first[:, None] + np.arange(-width, width)) * spacing
+    variance = surface.variance(periods.start, periods.end, log_spots)
+    # Dividing last makes XLA store the table, rather than compute it anew for every step.
+    scale = timeline.counts[:, None] * spacing**2
+    tables = jnp.where(variance < least[:, None] * scale, least[:, None] * scale, variance) / scale
+    window = (middle - timeline.spread(first)).astype(int) + width // 2
+    fits = ((window >= 0) & (window <= width)).all() & (tables <= 1 + 1e-12).all()
+    starts = timeline.period * 2 * width + window
+    return jax.vmap(partial(_window, tables.ravel(), size=width))(starts), fits
 
 
 def follow_dividends(

@@ -17,6 +17,9 @@ from jaxtree.nodes import Nodes, Offer, Walls
 # nodes moves a price by less than 1e-3 of what it does without smoothing.
 BLUR = 0.75
 
+# Beyond this many nodes, the smoothed step is the sharp one to 1e-8.
+REACH = 5
+
 # Samples per node of a function with unknown kinks. A jump is misplaced by half a sample at most.
 SAMPLES = 256
 
@@ -133,6 +136,11 @@ class SmoothNodes(Nodes):
         # A margin that grows with the spot would never look more than 1/spacing nodes from zero.
         damping = lax.stop_gradient(1 + self.spots / self.spots[len(self.spots) // 2])
         change = self.blur * damping * slope(margin / damping, tuple(range(-1 - grids, 0)))
+        if not grids:  # with wide spacing, even a margin that never turns can look near to zero
+            ends = [(0, 0)] * (margin.ndim - 1) + [(REACH, REACH)]
+            own = margin > 0
+            sign = jnp.pad(own, ends, "edge")
+            change *= (sign[..., : -2 * REACH] != own) | (sign[..., 2 * REACH :] != own)
         return distance_to_zero(margin, change), change
 
     def choose(self, margin: Array, positive: ArrayLike, otherwise: ArrayLike) -> Array:

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxtree.checks import InputError
-from jaxtree.lattices.band import Band, Branching, follow_dividends, local_accrual
+from jaxtree.lattices.band import Band, Branching, follow_dividends
 from jaxtree.lattices.base import Request
 from jaxtree.lattices.equal_steps import EqualSteps
 from jaxtree.lattices.timeline import sum_before, total
+from jaxtree.local_vol import LocalVol
 from jaxtree.market import Accrual, Market
 
 
@@ -82,17 +83,12 @@ class Textbook(EqualSteps):
             )
         step = jax.tree.map(lambda amount: moving * amount, step)
 
-        def local(spots: Array) -> tuple[Array, ...]:
-            rate, div_yield, variance = local_accrual(market, timeline, step, spacings[:1], spots)
-            setting = Setting(rate - div_yield, variance, step.variance.max(), self.steps, None)
-            return tuple(self.formula(setting).probabilities)
-
         branching = Branching(
             step,
             moving * glide,
             tuple(jnp.where(moving[:, None], probabilities, _standstill(probabilities)).T),
             jnp.zeros(len(moving), int),
-            local if market.is_local() else None,
+            market.vol if isinstance(market.vol, LocalVol) else None,
         )
         # The nodes left out move a price by less than 1e-11 of the spot.
         deviations = 6.2 if request.linear_tails and market.is_scale_free() else 12.0
