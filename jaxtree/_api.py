@@ -1,6 +1,8 @@
 """The public names. Each is a promise to users, so keep the list short."""
 
 from jaxtree import analytic
+from jaxtree.arithmetic.fixed_point import FixedPoint
+from jaxtree.arithmetic.float32 import Float32
 from jaxtree.boundary import exercise_boundary
 from jaxtree.calibration import calibrate
 from jaxtree.checks import AccuracyWarning, InputError
@@ -14,6 +16,7 @@ from jaxtree.contracts.payoff import Payoff
 from jaxtree.contracts.vanilla import Vanilla
 from jaxtree.correlated import CorrelatedMarket
 from jaxtree.curves import Curve
+from jaxtree.hosts import connect
 from jaxtree.implied import implied_vol
 from jaxtree.lattices.accurate import Accurate
 from jaxtree.lattices.binomial import Binomial
@@ -27,6 +30,7 @@ from jaxtree.pricing import estimate, price
 from jaxtree.replication import replicate
 from jaxtree.sensitivities import Greeks, greeks
 from jaxtree.storage import load_market, save_market
+from jaxtree.vectors import golden_vectors
 
 __all__ = [
     "AccuracyWarning",
@@ -39,6 +43,8 @@ __all__ = [
     "Curve",
     "Digital",
     "Event",
+    "FixedPoint",
+    "Float32",
     "FourBranch",
     "Greeks",
     "InputError",
@@ -57,8 +63,10 @@ __all__ = [
     "Walls",
     "analytic",
     "calibrate",
+    "connect",
     "estimate",
     "exercise_boundary",
+    "golden_vectors",
     "greeks",
     "implied_vol",
     "load_market",

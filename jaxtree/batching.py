@@ -2,21 +2,38 @@
 
 import math
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxtree.contracts.base import Contract
 from jaxtree.induction import Trade, in_strike_units
 from jaxtree.lattices.base import Lattice
+from jaxtree.market import Market
 from jaxtree.sweeps import Measure, measure_sweep
 from jaxtree.terms import batch_shape, fields
 
 
-def measure_book(measure: Measure, book: Trade, lattice: Lattice, mesh: Mesh | None) -> Any:
+class Layout(NamedTuple):
+    mesh: Mesh | None
+    batch: int  # how many rows a device rolls back side by side
+
+
+def is_heavy(book: Trade) -> bool:
+    """Whether one trade's slices have a grid of states or of assets, and so are large already."""
+    return type(book.contract).sized is not Contract.sized or not isinstance(book.market, Market)
+
+
+def rows_at_once(book: Trade) -> int:
+    """One row stays in a CPU's cache. A GPU needs many to be busy."""
+    return 1 if jax.default_backend() == "cpu" or is_heavy(book) else 512
+
+
+def measure_book(measure: Measure, book: Trade, lattice: Lattice, where: Layout) -> Any:
     """Measure every trade of a book. Results have its broadcast shape, and are NaN if invalid."""
     book = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), book)
     leaves, structure = jax.tree.flatten(book)
@@ -55,7 +72,7 @@ def measure_book(measure: Measure, book: Trade, lattice: Lattice, mesh: Mesh | N
     if row_count == 1:
         results = jax.tree.map(lambda x: x[None], one_row({i: x[0] for i, x in varying.items()}))
     else:
-        results = _map_rows(one_row, varying, row_count, mesh)
+        results = _map_rows(one_row, varying, row_count, *where)
 
     checks = [check.holds for check in book.checks()]
     # Multiplying, unlike selecting, makes the derivatives of a bad row NaN as well.
@@ -70,16 +87,29 @@ def measure_book(measure: Measure, book: Trade, lattice: Lattice, mesh: Mesh | N
     return jax.tree.map(restore, results)
 
 
-def _map_rows(one_row: Any, rows: dict[int, Array], count: int, mesh: Mesh | None) -> Any:
-    """One row at a time stays in the CPU's cache, and bounds memory in reverse mode too."""
+def _map_rows(
+    one_row: Any, rows: dict[int, Array], count: int, mesh: Mesh | None, batch: int
+) -> Any:
+    """Batches go one after another, which bounds memory in reverse mode too."""
 
     def run(rows: dict[int, Array]) -> Any:
-        return lax.map(jax.checkpoint(one_row), rows)
+        if batch == 1:
+            return lax.map(jax.checkpoint(one_row), rows)
+        length = len(next(iter(rows.values())))
+        size = min(batch, length)
+        batches = jax.tree.map(lambda x: _padded(x, size).reshape(-1, size, *x.shape[1:]), rows)
+        results = lax.map(jax.checkpoint(jax.vmap(one_row)), batches)
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], results)
 
     if mesh is None or mesh.size == 1:
         return run(rows)
-    spare = -count % mesh.size
-    padded = jax.tree.map(lambda x: jnp.concatenate([x, jnp.repeat(x[-1:], spare, 0)]), rows)
     spec = PartitionSpec(mesh.axis_names)
     sharded = jax.shard_map(run, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-    return jax.tree.map(lambda x: x[:count], sharded(padded))
+    results = sharded(jax.tree.map(lambda x: _padded(x, mesh.size), rows))
+    # Every process gets the whole result, and not only its own share.
+    results = lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+    return jax.tree.map(lambda x: x[:count], results)
+
+
+def _padded(rows: Array, multiple: int) -> Array:
+    return jnp.concatenate([rows, jnp.repeat(rows[-1:], -len(rows) % multiple, 0)])

@@ -16,7 +16,6 @@ from jaxtree.lattices.accurate import REFINEMENT, Accurate
 from jaxtree.lattices.base import Lattice
 from jaxtree.market import Market
 from jaxtree.pricing import check_call
-from jaxtree.schedule import Schedule
 from jaxtree.terms import batch_shape, broadcast, is_traced
 
 
@@ -91,7 +90,7 @@ def _boundary(trade: Trade, lattice: Lattice) -> tuple[Boundary, Array]:
 def _edges(trade: Trade, lattice: Lattice, root: Array) -> tuple[Array, Array, Array]:
     """Times, and the edges of the exercise region nearer to and farther from the strike."""
     contract: Any = trade.contract
-    schedule = Schedule(contract, trade.market.drops())
+    schedule = trade.schedule()
     request = make_request(schedule, root, sweep=False, today=jnp.zeros(()))
     # A wide band: the boundary moves away from where it starts, and the band with the drift.
     tree = lattice.tree(request._replace(deviations=14.0), trade.market, REFINEMENT)
@@ -104,7 +103,7 @@ def _edges(trade: Trade, lattice: Lattice, root: Array) -> tuple[Array, Array, A
         if contract.exercise.american is None:
             exercised, height, skip = premium < -1e-12 * abs(values), premium, 0
         else:
-            exercised = is_exercised(values, offer) & contract.exercisable()
+            exercised = is_exercised(values, offer, nodes.spots) & contract.exercisable()
             height, skip = jnp.sqrt(jnp.maximum(premium, 0)), 1
         count = len(values)
         ends = ((exercised.argmax(), -1), (count - 1 - exercised[::-1].argmax(), 1))

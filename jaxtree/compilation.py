@@ -15,7 +15,7 @@ import jaxlib
 from jax.experimental import serialize_executable
 from jax.sharding import Mesh
 
-from jaxtree.batching import measure_book
+from jaxtree.batching import Layout, measure_book, rows_at_once
 from jaxtree.induction import Trade
 from jaxtree.kernel import xla_is_known
 from jaxtree.lattices.base import Lattice
@@ -35,16 +35,22 @@ _disk: "DiskCache | None" = None
 
 
 def run_compiled(
-    measure: Measure, book: Trade, lattice: Lattice, mesh: Mesh | None, hurry: bool = False
+    measure: Measure,
+    book: Trade,
+    lattice: Lattice,
+    mesh: Mesh | None,
+    hurry: bool = False,
+    batch: int | None = None,
 ) -> Any:
     """`hurry` halves the time to compile but makes a run ten times slower."""
+    layout = Layout(mesh, batch or rows_at_once(book))
     # Only the outermost jit may have options, and a caller's jit traces even known values.
     if is_traced(book) or _is_being_traced():
-        return _compiler()(measure, book, lattice, mesh)
+        return _compiler()(measure, book, lattice, layout)
     options = CPU_OPTIONS + HURRY * hurry if xla_is_known() else ()
     if _disk is not None:
-        return _disk.load(options, measure, book, lattice, mesh)(book, lattice)
-    return _compiler(options)(measure, book, lattice, mesh)
+        return _disk.load(options, measure, book, lattice, layout)(book, lattice)
+    return _compiler(options)(measure, book, lattice, layout)
 
 
 def _is_being_traced() -> bool:
@@ -54,7 +60,7 @@ def _is_being_traced() -> bool:
 @cache
 def _compiler(options: Options = ()) -> Any:
     settings = dict(options) or None
-    return jax.jit(measure_book, static_argnames=("measure", "mesh"), compiler_options=settings)
+    return jax.jit(measure_book, static_argnames=("measure", "layout"), compiler_options=settings)
 
 
 def keep_on_disk(folder: Path | None) -> None:
@@ -74,18 +80,18 @@ class DiskCache:
         self.loaded: dict[str, Any] = {}
 
     def load(
-        self, options: Options, measure: Measure, book: Trade, lattice: Lattice, mesh: Mesh | None
+        self, options: Options, measure: Measure, book: Trade, lattice: Lattice, layout: Layout
     ) -> Any:
         leaves, structure = jax.tree.flatten((book, lattice))
         name = getattr(measure, "__qualname__", None) or repr(measure)
         shapes = [(leaf.shape, str(leaf.dtype)) for leaf in leaves]
         described = repr(
-            (_environment(), options, name, str(structure), repr(lattice), shapes, mesh)
+            (_environment(), options, name, str(structure), repr(lattice), shapes, layout)
         )
         key = hashlib.sha256(described.encode()).hexdigest()
         if key not in self.loaded:
             self.loaded[key] = self._read(key, book, lattice) or self._write(
-                key, _compiler(options).lower(measure, book, lattice, mesh).compile()
+                key, _compiler(options).lower(measure, book, lattice, layout).compile()
             )
         return self.loaded[key]
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtree.arithmetic.base import Arithmetic
 from jaxtree.checks import Check
 from jaxtree.contracts.base import Contract
 from jaxtree.lattices.base import Lattice, Request, Tree
@@ -22,6 +23,10 @@ class Trade(NamedTuple):
 
     contract: Contract
     market: Any
+    arithmetic: Arithmetic = Arithmetic()
+
+    def schedule(self) -> Schedule:
+        return Schedule(self.contract, self.market.drops(), self.arithmetic)
 
     def checks(self) -> list[Check]:
         return [
@@ -35,7 +40,7 @@ class Valuation(NamedTuple):
     """One entry per point of a sweep."""
 
     price: Array
-    doubt: Array  # see `Lattice.doubt`
+    doubt: Array  # see `Lattice.doubt`; infinite after a fixed-point overflow
     covered: Array  # whether the point lay within the trees
 
 
@@ -44,6 +49,7 @@ class _Reading(NamedTuple):
     offer: Array | None
     valid: Array
     covered: Array
+    overflowed: Array
 
 
 def in_strike_units(trade: Trade, lattice: Lattice) -> bool:
@@ -60,7 +66,7 @@ def per_unit(trade: Trade, lattice: Lattice) -> tuple[Schedule, Array, Array]:
         unit = strike + lax.stop_gradient(jnp.where(strike == 0, 1e-10 * spots, 0))
         spots, scale = spots / unit, unit if contract.strike_degree() else scale
         contract = eqx.tree_at(lambda terms: terms.strike, contract, jnp.ones(()))
-    return Schedule(contract, trade.market.drops()), spots, scale
+    return trade._replace(contract=contract).schedule(), spots, scale
 
 
 def make_request(schedule: Schedule, root: Array, sweep: bool, today: Array) -> Request:
@@ -79,21 +85,35 @@ def make_request(schedule: Schedule, root: Array, sweep: bool, today: Array) -> 
     )
 
 
+def sized_tree(
+    schedule: Schedule, market: Any, lattice: Lattice, request: Request, variant: Any
+) -> tuple[Schedule, Tree]:
+    """A tree, and the schedule with its contract's state grid laid out for it."""
+    tree = lattice.tree(request, market, variant)
+    contract = schedule.contract.sized(tree.outlook(request, lax.stop_gradient(market)))
+    return Schedule(contract, schedule.drops, schedule.arithmetic), tree
+
+
 def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valuation:
     """Price the points of a trade that lie on trees grown from `root`, a spot per unit."""
+    trade.arithmetic.accept(trade.contract, trade.market, lattice)
+    trade = trade.arithmetic.guard(trade)
     schedule, spots, scale = per_unit(trade, lattice)
     request = make_request(schedule, root, spots.shape[-1] > 1, today)
 
     def solve(variant: Any) -> tuple[Schedule, Tree, Array]:
-        tree = lattice.tree(request, trade.market, variant)
-        outlook = tree.outlook(request, lax.stop_gradient(trade.market))
-        sized = Schedule(schedule.contract.sized(outlook), schedule.drops)
+        sized, tree = sized_tree(schedule, trade.market, lattice, request, variant)
         return sized, tree, sized.roll(tree)[0]
 
     def read(solved: tuple[Schedule, Tree, Array]) -> _Reading:
-        sized, tree, values = solved
+        sized, tree, words = solved
+        values, tainted = sized.arithmetic.decode(words)
+        price, offer = sized.today(tree, values, spots)
+        overflowed = (
+            tainted is not False and (tree.read(1.0 * tainted, spots, None, None) > 0.5).any()
+        )
         dropped = spots if sized.drops is None else sized.drops.today(spots)
-        return _Reading(*sized.today(tree, values, spots), tree.valid, tree.covers(dropped))
+        return _Reading(price, offer, tree.valid, tree.covers(dropped), jnp.asarray(overflowed))
 
     variants = lattice.variants(request)
     if isinstance(variants, np.ndarray):
@@ -104,12 +124,13 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
     prices, best = readings.price, jax.tree.map(itemgetter(0), readings)
     price = lattice.combine(request, trade.market, prices)
     doubt = lattice.doubt(request, *lax.stop_gradient((trade.market, prices, spots)))
+    doubt = jnp.where(readings.overflowed.any(), jnp.inf, doubt)
 
     if best.offer is not None and lattice.extrapolates:
         # Errors have no order to extrapolate on where one tree exercises and another does not.
         exercised = jnp.minimum(prices[0], prices[1]) <= best.offer
         price = jnp.where(exercised | (price < best.offer), best.price, price)
-    if (floor := schedule.contract.floor()) is not None:
+    if lattice.extrapolates and (floor := schedule.contract.floor()) is not None:
         price = jnp.where(price < floor, floor, price)
     sound = [readings.valid.all()]
     # A user's own contract may not check its dates, and one after expiry would be passed over.

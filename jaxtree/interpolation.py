@@ -3,7 +3,7 @@
 Polynomials are in √S, so that both cash and stock are read exactly however wide the spacing.
 """
 
-import math
+from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ class Ruler(NamedTuple):
         """The position of each spot in nodes. It carries no derivative."""
         return lax.stop_gradient(jnp.log(spots / self.centre) / self.spacing + self.width // 2)
 
-    def price(self, node: Array | int) -> Array:
+    def price(self, node: Array | np.ndarray | int) -> Array:
         return self.centre * jnp.exp(self.spacing * (node - self.width // 2))
 
     def cell(self, spots: Array) -> Array:
@@ -135,21 +135,19 @@ def _in_narrow_corridor(
     return jnp.where((last - first < POINTS - 1) & (walls.depth(spots) > 0), linear, smooth)
 
 
-def interpolate_table(knots: Array, values: Array, at: Array, points: int) -> Array:
-    """The polynomial through the nearest `points` of any rising knots, and flat beyond them."""
+def table_weights(knots: Array, at: Array, points: int) -> tuple[Array, list[Array]]:
+    """The first of the nearest `points` of any rising knots, and the weight of each in the
+    polynomial through them. It is flat beyond the knots."""
     at = jnp.clip(at, knots[0], knots[-1])
     cell = jnp.searchsorted(knots, at, method="scan_unrolled") - 1
     start = jnp.clip(cell - (points // 2 - 1), 0, len(knots) - points)
     near = [knots[start + k] for k in range(points)]
-    total = jnp.zeros(())
-    for k in range(points):
-        others = [(at - x) / (near[k] - x) for j, x in enumerate(near) if j != k]
-        total = total + math.prod(others, start=take(values, start + k))
-    return total
+    factors = [[(at - x) / (own - x) for x in near if x is not own] for own in near]
+    return start, [reduce(jnp.multiply, each) for each in factors]
 
 
-def is_exercised(values: Array, offer: Offer) -> Array:
-    rounding = 8 * jnp.finfo(values.dtype).eps * abs(offer.value)
+def is_exercised(values: Array, offer: Offer, spot: Array) -> Array:
+    rounding = 4 * jnp.finfo(values.dtype).eps * (abs(offer.value) + spot)
     return (offer.gain > 0) & (values - offer.value <= rounding + 1e-9 * offer.gain)
 
 
@@ -164,7 +162,7 @@ def interpolate_exercisable(
     """
     on_nodes, at_spots = offers
     premium = values - on_nodes.value
-    exercised = is_exercised(values, on_nodes)
+    exercised = is_exercised(values, on_nodes, ruler.price(np.arange(ruler.width)))
     # A premium far above the gain from exercise is not quadratic: the payoff has a peak there.
     slight = ~exercised & (premium < 8 * on_nodes.gain)
     marks = 1 * exercised + 2 * slight

@@ -38,6 +38,9 @@ class AnyMarket(Terms):
     def drops(self) -> Drops | None:
         return None
 
+    def is_local(self) -> bool:
+        return False
+
     def is_scale_free(self) -> bool:
         """Whether one rollback can serve a spot and its double, with the strike doubled too."""
         return False

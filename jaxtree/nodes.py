@@ -1,6 +1,7 @@
 """What a contract sees of a lattice: the nodes of one time slice, and decisions made on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,6 +11,9 @@ from jax.typing import ArrayLike
 
 # A price this close to a wall, in relative terms, is on it.
 ON_WALL = 1e-12
+
+# Stands for a payment that may not be taken. It is finite so that its derivatives are too.
+NOT_ON_OFFER = -1e30
 
 # A price that no node reaches.
 FAR = 1e100
@@ -136,6 +140,13 @@ class Nodes(eqx.Module):
         """The last `grids` state axes sample a continuous state, so a kink may cross them too."""
         # jnp.maximum also propagates NaN, which takes twice as long.
         return jnp.where(jnp.less(first, second), second, first)
+
+    def or_paid(self, held: Array, paid: Array) -> Array:
+        """The values with the choice, now only, of being `paid` instead."""
+        return self.maximum(held, jnp.where(paid > NOT_ON_OFFER / 2, paid, held))
+
+    def weigh(self, weights: Sequence[Array], values: Sequence[Array]) -> Array:
+        return reduce(jnp.add, map(jnp.multiply, weights, values))
 
     def sample(self, function: Callable[[Array], Array]) -> Array:
         """A function of the spot whose kinks and jumps are not known."""

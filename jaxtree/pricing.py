@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxtree.arithmetic.base import Arithmetic
+from jaxtree.arithmetic.float32 import Float32
 from jaxtree.checks import AccuracyWarning, InputError, enforce, first_true
 from jaxtree.compilation import run_compiled
 from jaxtree.contracts.base import Contract
@@ -16,7 +18,6 @@ from jaxtree.induction import Trade, make_request, valuation
 from jaxtree.lattices.accurate import DEFAULT_STEPS, Accurate
 from jaxtree.lattices.base import Lattice
 from jaxtree.market import AnyMarket, Market
-from jaxtree.schedule import Schedule
 from jaxtree.sweeps import Measure
 from jaxtree.terms import broadcast, check_dates, is_traced, on_host
 
@@ -34,17 +35,22 @@ def price(
     market: AnyMarket,
     lattice: Lattice | None = None,
     *,
+    arithmetic: Arithmetic | None = None,
     mesh: Mesh | None = None,
+    batch: int | None = None,
 ) -> Array:
     """The price of every trade, in the broadcast shape of the contract's and market's fields.
 
-    The default lattice is `Accurate()`. Given a `mesh`, its devices share the trades.
+    The default lattice is `Accurate()`, and the default arithmetic float64. Given a `mesh`, its
+    devices share the trades. Each rolls back `batch` trades side by side: by default one on a
+    CPU, and many on a GPU.
 
     Bad input raises `InputError`, and a price that the lattice could not resolve warns. Under
     `jit`, `vmap` or `grad` values are not known in time for that: a bad trade is NaN there, and
     so are its derivatives.
     """
-    return run(measure_price, contract, market, lattice, mesh)["price"]
+    book = Trade(contract, market, arithmetic or Arithmetic())
+    return run(measure_price, book, lattice, mesh, batch)["price"]
 
 
 def estimate(
@@ -67,7 +73,7 @@ def estimate(
         )
     chosen: Any = lattice.for_market(market)
     full, half = (
-        run(measure_price, contract, market, each, mesh, warn=False)
+        run(measure_price, Trade(contract, market), each, mesh, warn=False)
         for each in (chosen, chosen.halved())
     )
     # Both prices leave out much the same nodes.
@@ -83,43 +89,59 @@ def measure_price(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str
 
 def run(
     measure: Measure,
-    contract: Contract,
-    market: AnyMarket,
+    book: Trade,
     lattice: Lattice | None,
     mesh: Mesh | None,
+    batch: int | None = None,
     warn: bool = True,
 ) -> dict[str, Array]:
     """Measure a book, and speak up about any result that is known to be bad."""
+    if isinstance(book.arithmetic, Float32) and not _x64():
+        # Only the slices are single precision, so the rest needs 64 bits for this one call.
+        with jax.enable_x64():
+            return book.arithmetic.narrow(run(measure, book, lattice, mesh, batch, warn))
     lattice = lattice or Accurate()
-    check_call(Trade(contract, market), lattice)
-    book = Trade(contract.in_market(market), market)
-    enforce(on_host(book.contract).fits(on_host(market)))
-    lattice = lattice.for_market(market)
-    results = run_compiled(measure, book, lattice, mesh)
+    check_call(book, lattice)
+    book = book._replace(contract=book.contract.in_market(book.market))
+    enforce(on_host(book.contract).fits(on_host(book.market)))
+    results = run_compiled(measure, book, lattice.for_market(book.market), mesh, batch=batch)
     if is_traced(results):
-        return results
+        return results | {
+            "price": results["price"] * jnp.where(results["doubt"] == jnp.inf, jnp.nan, 1)
+        }
     raise_on_failure(book, lattice, results["price"])
     if warn and (doubtful := relative_doubt(book, results) > DOUBTFUL).any():
+        worst = np.asarray(results["doubt"])[doubtful].max()
+        fault = (
+            "overflowed in fixed point: use more bits before the point"
+            if worst == np.inf
+            else f"may be off by up to {worst:.2g}: use more steps, and see jt.estimate"
+        )
         warnings.warn(
-            f"{doubtful.sum()} of {doubtful.size} prices may be off by up to "
-            f"{np.asarray(results['doubt'])[doubtful].max():.2g}: "
-            "give jt.Accurate more steps, and see jt.estimate",
-            AccuracyWarning,
-            stacklevel=3,
+            f"{doubtful.sum()} of {doubtful.size} prices {fault}", AccuracyWarning, stacklevel=3
         )
     return results
 
 
+def _x64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
 def check_call(book: Trade, lattice: Lattice) -> None:
-    arguments = ("contract", book.contract, Contract), ("market", book.market, AnyMarket)
-    for name, given, kind in (*arguments, ("lattice", lattice, Lattice)):
+    kinds = {
+        "contract": Contract,
+        "market": AnyMarket,
+        "arithmetic": Arithmetic,
+        "lattice": Lattice,
+    }
+    for (name, kind), given in zip(kinds.items(), (*book, lattice), strict=True):
         if not isinstance(given, kind):
             raise InputError(f"{name} is {given!r}: give a jaxtree {name}")
     if book.contract.several_assets == isinstance(book.market, Market):
         needed = "a CorrelatedMarket" if book.contract.several_assets else "a Market of one asset"
-        given, terms = type(book.market).__name__, type(book.contract).__name__
-        raise InputError(f"market is a {given}, but {terms} needs {needed}")
-    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        found, terms = type(book.market).__name__, type(book.contract).__name__
+        raise InputError(f"market is a {found}, but {terms} needs {needed}")
+    if not _x64():
         raise InputError(
             "JAX is in 32-bit mode, and jaxtree cannot change that for you: add "
             'jax.config.update("jax_enable_x64", True) at the start of your program'
@@ -141,8 +163,8 @@ def raise_on_failure(book: Trade, lattice: Lattice, prices: Any) -> None:
 def explain_failure(book: Trade, lattice: Lattice, index: tuple[int, ...]) -> str:
     """Why the trade at `index` of a known book has no finite price."""
     trade = jax.tree.map(lambda leaf: np.asarray(leaf[index]), broadcast(book))
-    contract, market = jax.tree.map(jnp.asarray, trade)
-    schedule = Schedule(contract, market.drops())
+    on_device = jax.tree.map(jnp.asarray, trade)
+    schedule, market = on_device.schedule(), on_device.market
     try:
         enforce(trade.checks())
         enforce(

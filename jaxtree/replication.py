@@ -14,7 +14,6 @@ from jaxtree.induction import Trade, make_request
 from jaxtree.lattices.simplex import Simplex
 from jaxtree.lattices.space import solve
 from jaxtree.pricing import price
-from jaxtree.schedule import Schedule
 from jaxtree.terms import batch_shape, broadcast
 
 
@@ -46,12 +45,12 @@ def _portfolios(book: Trade, lattice: Simplex) -> tuple[Array, Array]:
 
 def _portfolio(trade: Trade, lattice: Simplex) -> Array:
     market: Any = trade.market
-    schedule = Schedule(trade.contract, None)
+    schedule = trade.schedule()
     request = make_request(schedule, market.spots, sweep=False, today=jnp.zeros(()))
     tree = lattice.tree(request, market, lattice.variants(request)[0])
 
-    def after_each_branch(values: Array, later: Array, step: Any) -> Array:
-        reached = (tree.at_root(branch)[..., None] for branch in tree.branches(later, step))
+    def after_each_branch(values: Array, later: Array, moment: Any) -> Array:
+        reached = (tree.at_root(branch)[..., None] for branch in tree.branches(later, moment.step))
         return jnp.concatenate([trade.contract.initial_state(value) for value in reached])
 
     owed = schedule.roll(tree, after_each_branch)[1][-1]

@@ -20,6 +20,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtree.arithmetic.base import Arithmetic
 from jaxtree.contracts.base import Contract, Event
 from jaxtree.dividends import Drops
 from jaxtree.lattices.base import Dates, Tree
@@ -38,10 +39,14 @@ class Moment(NamedTuple):
 # From the values just after a date to those just before it.
 Action = Callable[[Tree, Moment, Array], Array]
 
+# Makes a step's record from its values before any event, and the slice they came from.
+Observer = Callable[[Array, Array, Moment], Any]
+
 
 class Schedule(eqx.Module):
     contract: Contract
     drops: Drops | None
+    arithmetic: Arithmetic
 
     def events(self) -> list[Event]:
         listed = (
@@ -65,14 +70,21 @@ class Schedule(eqx.Module):
             kinds.append((dates, partial(self._event, event)))
         return kinds
 
-    def roll(
-        self, tree: Tree, observe: Callable[[Array, Array, Any], Any] = lambda *_: None
-    ) -> tuple[Array, Any]:
-        """Today's values on the nodes, and a record of each step.
+    def roll(self, tree: Tree, observe: Observer = lambda *_: None) -> tuple[Array, Any]:
+        """Today's values on the nodes, and a record of each step."""
+        first, seen = self.roll_slices(tree, observe)
+        return tree.values(first), seen
 
-        That is `observe(values, later, step)`: the values before any event, and the later slice.
-        """
-        contract, walls = self.contract, self.contract.walls()
+    def walls_reached(self, tree: Tree, nodes: Nodes, step: Any) -> Array:
+        walls = self.contract.walls()
+        assert walls is not None
+        reached = walls.reached(nodes.spots, nodes.overshoot())
+        if walls.window is None:
+            return reached
+        return reached & _watching(walls, nodes.time) & tree.takes_time(step)
+
+    def roll_slices(self, tree: Tree, observe: Observer) -> tuple[Array, Any]:
+        arithmetic, contract = self.arithmetic, self.arithmetic.narrow(self.contract)
         dated = self.dated()
         actions = [action for _, action in dated] + [_regrid] * tree.regrids
 
@@ -80,25 +92,24 @@ class Schedule(eqx.Module):
             def apply(moment: Moment, stored: Array) -> Array:
                 after = tree.values(stored)
                 before = jnp.broadcast_to(action(tree, moment, after), after.shape)
-                return tree.store(before, tree.before(moment.step))
+                return arithmetic.store(tree, before, tree.before(moment.step))
 
             return apply
 
         def advance(later: Array, spare: Array, moment: Moment) -> tuple[Array, Any]:
-            nodes = tree.nodes(*moment)
-            values = tree.expectation(later, moment.step)
+            exact = tree.nodes(*moment)
+            nodes = arithmetic.nodes(arithmetic.narrow(exact))
+            values = arithmetic.expectation(tree, later, moment.step)
             if (offer := contract.offer(nodes)) is not None:
                 values = nodes.exercise(values, offer)
-            if walls is not None:
-                reached = walls.reached(nodes.spots, nodes.overshoot())
-                if walls.window is not None:
-                    reached &= _watching(walls, nodes.time) & tree.takes_time(moment.step)
-                values = jnp.where(reached, contract.hit(nodes, values, touching=True), values)
-            stored = tree.overwrite(spare, values, later, moment.step)
+            if contract.walls() is not None:
+                hit = arithmetic.encode(contract.hit(nodes, values, touching=True))
+                values = jnp.where(self.walls_reached(tree, exact, moment.step), hit, values)
+            stored = arithmetic.overwrite(tree, spare, values, later, moment.step)
             if actions:
                 branches = [lambda _, unchanged: unchanged, *map(on_slice, actions)]
                 stored = lax.switch(moment.step.kind, branches, moment, stored)
-            return stored, observe(values, later, moment.step)
+            return stored, observe(values, later, moment)
 
         passed, at_expiry = {}, {}
         for kind, (dates, _) in enumerate(dated, 1):
@@ -107,9 +118,9 @@ class Schedule(eqx.Module):
                 passed[dates.name] = so_far + (dates.times <= SAME_DATE).sum()
                 at_expiry[dates.name] = passed[dates.name][0]
         nodes = tree.nodes(tree.final, at_expiry)
-        last = tree.store(self._walled(nodes, self._payoff(nodes)), tree.final)
-        first, seen = rollback(advance, last, Moment(tree.steps, passed), tree.taken)
-        return tree.values(first), seen
+        paid = self._walled(arithmetic.nodes(nodes), arithmetic.encode(self._payoff(nodes)))
+        last = arithmetic.store(tree, paid, tree.final)
+        return rollback(advance, last, Moment(tree.steps, passed), tree.taken)
 
     def today(self, tree: Tree, values: Array, spots: Array) -> tuple[Array, Array | None]:
         """The value at each of today's spots, and what exercising there would pay."""
@@ -151,11 +162,11 @@ class Schedule(eqx.Module):
         return jnp.where(_watching(walls, nodes.time - 2 * SAME_DATE), walled, values)
 
     def _event(self, event: Event, tree: Tree, moment: Moment, after: Array) -> Array:
-        nodes = tree.nodes(*moment)
+        nodes = self.arithmetic.nodes(tree.nodes(*moment))
         return self._walled(nodes, event.action(nodes, moment.step.entry, after))
 
     def _window(self, tree: Tree, moment: Moment, after: Array) -> Array:
-        nodes, walls = tree.nodes(*moment), self.contract.walls()
+        nodes, walls = self.arithmetic.nodes(tree.nodes(*moment)), self.contract.walls()
         assert walls is not None
         closing = moment.step.entry == 1
         # When the window opens, a spot beyond a wall has not passed through it.
@@ -182,7 +193,7 @@ class Schedule(eqx.Module):
             if watched.lower is not None:
                 values = nodes.above((watched.lower + cash) / kept, values, hit)
         if (offer := contract.offer(nodes)) is not None:
-            values = contract.best_of(nodes, values, offer.value)
+            values = nodes.or_paid(values, offer.value)
         return self._walled(nodes, values)
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxtree.arithmetic.base import Arithmetic
 from jaxtree.checks import AccuracyWarning, InputError
 from jaxtree.contracts.base import Contract
 from jaxtree.contracts.vanilla import Vanilla
@@ -58,7 +59,9 @@ def greeks(
     lattice: Lattice | None = None,
     *,
     extra: Sequence[str] = (),
+    arithmetic: Arithmetic | None = None,
     mesh: Mesh | None = None,
+    batch: int | None = None,
 ) -> Greeks:
     """The price and Greeks of every trade. Arguments and errors are those of `price`.
 
@@ -83,7 +86,13 @@ def greeks(
         warnings.warn(MISSED_JUMP, AccuracyWarning, stacklevel=2)
     if names and isinstance(market, CorrelatedMarket):
         raise InputError(f"extra has '{names[0]}', which is for one asset: use jax.grad instead")
-    results = run(MeasureGreeks(tuple(sorted(set(names)))), contract, market, lattice, mesh)
+    results = run(
+        MeasureGreeks(tuple(sorted(set(names)))),
+        Trade(contract, market, arithmetic or Arithmetic()),
+        lattice,
+        mesh,
+        batch,
+    )
     return Greeks(**{name: value for name, value in results.items() if name != "doubt"})
 
 
@@ -104,13 +113,15 @@ class MeasureGreeks:
         names = FIRST_ORDER[:-1] if undated and trade.market.is_flat() else FIRST_ORDER
 
         def value(spot: Array = zero, strike: Array | None = None, **bumps: Array) -> Valuation:
-            contract, market = trade
+            contract, market, arithmetic = trade
             if strike is not None:
                 contract = eqx.tree_at(lambda c: c.strike, contract, replace_fn=strike.__add__)
             market = market.bumped(
                 spot=spot, **{BUMPS[g]: x for g, x in bumps.items() if g in BUMPS}
             )
-            return valuation(Trade(contract, market), lattice, root, bumps.get("theta", zero))
+            return valuation(
+                Trade(contract, market, arithmetic), lattice, root, bumps.get("theta", zero)
+            )
 
         def by_spot(bumps: Array) -> tuple[Any, Any]:
             named = dict(zip(names, bumps, strict=True))
@@ -141,7 +152,7 @@ def _of_several_assets(trade: Trade, lattice: Lattice, root: Array) -> tuple[dic
     def by_spots(market: CorrelatedMarket, today: Array) -> tuple[Array, Any]:
         def price(spots: Array) -> tuple[Array, Valuation]:
             moved = eqx.tree_at(lambda m: m.spots, market, spots)
-            value = valuation(Trade(trade.contract, moved), lattice, root, today)
+            value = valuation(trade._replace(market=moved), lattice, root, today)
             return value.price, value
 
         def delta(spots: Array) -> tuple[Array, Any]:

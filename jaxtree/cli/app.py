@@ -151,7 +151,15 @@ def price(
     memory_limit: Annotated[
         float, flag("Refuse a tree that needs more gigabytes; 4 if not given.")
     ] = 4,
+    arithmetic: Annotated[
+        str, flag("float64 (the default), float32, or fixed point as WORD.FRACTION bits: 32.20.")
+    ] = "float64",
+    rounding: Annotated[str | None, flag("truncate, half_up or half_even (the default).")] = None,
+    overflow: Annotated[str | None, flag("saturate (the default) or wrap.")] = None,
     device: Device = None,
+    coordinator: Annotated[str | None, flag("HOST:PORT of process 0, to share the book.")] = None,
+    processes: Annotated[int, flag("How many processes share it.")] = 1,
+    process_id: Annotated[int, flag("Which this is, from 0. Only process 0 writes.")] = 0,
     form: Form = None,
     output: OutputFile = None,
     encoding: Encoding = None,
@@ -164,15 +172,62 @@ def price(
     The exit status is 0 if every row was priced, 1 if some were not (the rest are still written)
     and 2 if the file or the flags could not be used.
     """
-    from jaxtree.cli.book import run_book
-    from jaxtree.cli.setup import choose_lattice, start
+    from jaxtree.cli.book import open_book, run_book
+    from jaxtree.cli.setup import choose_arithmetic, choose_lattice, start
 
     flags = _given(right=right, exercise=exercise, strike=strike, expiry=expiry)
     flags |= _given(spot=spot, rate=rate, vol=vol, div_yield=div_yield)
-    engine = start(choose_lattice(lattice, steps, stretch, memory_limit), device)
-    options, today = _reading(encoding, decimal, day_first, sheet), _today(as_of, day_first)
-    failures = run_book(engine, file, options, flags, market, today, greeks, Output(output, form))
-    raise typer.Exit(1 if failures else 0)
+    if coordinator is None and (processes, process_id) != (1, 0):
+        raise InputError("--processes is given without --coordinator: give its HOST:PORT")
+    results = Output(Path(os.devnull) if process_id else output, form)
+    results.protect([file, market])
+    engine = start(
+        choose_lattice(lattice, steps, stretch, memory_limit),
+        device,
+        choose_arithmetic(arithmetic, rounding, overflow),
+        (coordinator, processes, process_id) if coordinator else None,
+    )
+    book = open_book(
+        file, _reading(encoding, decimal, day_first, sheet), flags, market, _today(as_of, day_first)
+    )
+    raise typer.Exit(1 if run_book(engine, book, greeks, results) else 0)
+
+
+@app.command()
+def quantize(
+    file: Book,
+    tolerance: Annotated[float, flag("The largest error to allow, against float64.", min=0)],
+    lattice: Annotated[str, flag("A textbook lattice, as for `price`; crr if not given.")] = "crr",
+    steps: Annotated[int, flag("Time steps; 500 if not given.")] = 500,
+    as_of: AsOf = None,
+    form: Form = None,
+    output: OutputFile = None,
+    plot: Plot = None,
+    folder: Annotated[
+        Path | None, flag("Write golden vectors for $readmemh here.", "--hex")
+    ] = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    day_first: DayFirst = None,
+    sheet: Sheet = None,
+) -> None:
+    """Find the narrowest fixed-point format that prices a book within a tolerance.
+
+    The exit status is 1 if no format of up to 32 bits does.
+    """
+    from jaxtree.cli.book import open_book
+    from jaxtree.cli.quantize import run_quantize
+    from jaxtree.cli.setup import choose_lattice, start
+
+    for path in (output, plot):
+        Output(path, form).protect([file])
+    engine = start(choose_lattice(lattice, steps), None)
+    book = open_book(
+        file, _reading(encoding, decimal, day_first, sheet), {}, None, _today(as_of, day_first)
+    )
+    raise typer.Exit(
+        0 if run_quantize(engine, book, tolerance, Output(output, form), plot, folder) else 1
+    )
 
 
 @app.command()
@@ -268,3 +323,9 @@ def main() -> None:
         if isinstance(error, OSError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(2)
+    except RuntimeError as error:
+        if "--coordinator" not in " ".join(sys.argv):
+            raise
+        # A clean exit would wait for the process that is gone.
+        report(f"error: lost contact with another process: {error}")
+        os._exit(2)

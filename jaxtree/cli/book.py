@@ -18,25 +18,41 @@ from jaxtree.cli.trades import Outcome, groups, parse
 from jaxtree.induction import Trade
 from jaxtree.io.cells import Notation
 from jaxtree.io.output import Columns, Output
-from jaxtree.io.tables import Chunk, ReadOptions, read_table
+from jaxtree.io.tables import Chunk, ReadOptions, Table, read_table
 from jaxtree.lattices.equal_steps import EqualSteps
 from jaxtree.pricing import explain_failure
 from jaxtree.sensitivities import MISSED_JUMP
 from jaxtree.storage import read_market
 
 
-def run_book(
-    engine: Engine,
+@dataclasses.dataclass
+class Book:
+    """An open file of trades."""
+
+    table: Table
+    columns: dict[str, list[str]]
+    defaults: dict[str, Any]  # from flags and a saved market
+    doubts: list[str]  # about the whole file
+    as_of: date | None
+    options: ReadOptions
+
+    def parsed(self) -> Iterator[tuple[Chunk, dict[str, list[Any]], Outcome]]:
+        notation = None
+        for chunk in self.table.chunks():
+            evidence, outcome = _evidence(chunk, self.columns), Outcome()
+            notation = notation or Notation.learn(
+                *evidence, self.table.delimiter, self.as_of, self.options
+            )
+            yield chunk, parse(chunk, self.columns, notation, outcome), outcome
+
+
+def open_book(
     path: Path,
     options: ReadOptions,
     flags: dict[str, str],
     market_file: Path | None,
     as_of: date | None,
-    greeks: bool,
-    output: Output,
-) -> int:
-    """Price a file and write it out; return how many rows failed."""
-    output.protect([path, market_file])
+) -> Book:
     saved: dict[str, Any] = {}
     if market_file:
         saved, as_of = _saved_market(market_file, as_of)
@@ -56,20 +72,20 @@ def run_book(
     ]
     for doubt in doubts:
         table.warn(doubt)
+    return Book(table, columns, defaults, doubts, as_of, options)
+
+
+def run_book(engine: Engine, source: Book, greeks: bool, output: Output) -> int:
+    """Price a file and write it out; return how many rows failed."""
+    table, columns, doubts = source.table, source.columns, source.doubts
     numbers = ["price", *GREEKS] if greeks else ["price"]
     added, reporter = [*numbers, "status", "message"], Reporter()
 
     def priced(done: Callable[[int], None]) -> Iterator[Columns]:
-        notation = None
-        for chunk in table.chunks():
-            count, outcome = len(chunk.numbers), Outcome()
-            if notation is None:
-                notation = Notation.learn(
-                    *_evidence(chunk, columns), table.delimiter, as_of, options
-                )
-            values = parse(chunk, columns, notation, outcome)
+        for chunk, values, outcome in source.parsed():
+            count = len(chunk.numbers)
             results = {name: np.full(count, None) for name in numbers}
-            for rows, book in groups(values, defaults, count, outcome):
+            for rows, book in groups(values, source.defaults, count, outcome):
                 _price_group(engine, rows, book, results, outcome, done)
 
             status, message = ["ok"] * count, ["; ".join(doubts)] * count
@@ -128,6 +144,10 @@ def _price_group(
         finite = np.isfinite(found[name]).reshape(len(rows), -1).all(1)
         column[rows[finite]] = np.fromiter(found[name][finite].tolist(), object)
     for place, text in doubt_messages(book, found).items():
+        if found["doubt"][place] == np.inf:
+            outcome.fail(
+                rows[place], "overflow", "a word overflowed: use more bits before the point"
+            )
         outcome.warn(rows[place], text)
     if "delta" in results and book.contract.jumps and isinstance(engine.lattice, EqualSteps):
         for row in rows:

@@ -8,10 +8,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxtree.arithmetic.base import Arithmetic
+from jaxtree.batching import is_heavy, rows_at_once
 from jaxtree.compilation import run_compiled
-from jaxtree.contracts.asian import Asian
-from jaxtree.contracts.lookback import Lookback
-from jaxtree.contracts.multi_asset import MultiAsset
 from jaxtree.induction import Trade
 from jaxtree.lattices.accurate import DEFAULT_STEPS, Accurate
 from jaxtree.lattices.base import Lattice
@@ -37,6 +36,7 @@ Progress = Callable[[int], None]
 class Engine:
     lattice: Lattice
     mesh: Mesh | None
+    arithmetic: Arithmetic
 
     @property
     def automatic(self) -> bool:
@@ -46,7 +46,7 @@ class Engine:
     def _finer(self, book: Trade) -> list[Lattice]:
         wanted = self.automatic and isinstance(book.market, Market)
         # With a state grid, 64 times the steps would take minutes and gigabytes.
-        factors = REDO_FACTORS[: 1 if isinstance(book.contract, Asian | Lookback) else None]
+        factors = REDO_FACTORS[: 1 if is_heavy(book) else None]
         return [Accurate(DEFAULT_STEPS * factor) for factor in factors if wanted]
 
     def sweep(self, book: Trade) -> Results:
@@ -65,7 +65,7 @@ class Engine:
         self, book: Trade, count: int, greeks: bool, done: Progress
     ) -> tuple[Trade, Results]:
         """The book with one row per trade, and its results. Doubtful ones get more steps."""
-        book = broadcast((book, np.zeros(count)), flat=True)[0]
+        book = broadcast((book._replace(arithmetic=self.arithmetic), np.zeros(count)), flat=True)[0]
         measure = MeasureGreeks() if greeks else measure_price
         results = self.measure(measure, book, done)
         for lattice in self._finer(book):
@@ -80,8 +80,8 @@ class Engine:
         """One result per row, in batches of one shape so that any number of rows compiles once."""
         book = broadcast(book, flat=True)
         # Quick trades go in large batches. Slow ones do not, since the last batch is padded.
-        slow = isinstance(book.contract, Asian | Lookback | MultiAsset)
-        size = 1 if slow else 8 if any(leaf.ndim > 1 for leaf in jax.tree.leaves(book)) else 128
+        dated = any(leaf.ndim > 1 for leaf in jax.tree.leaves(book))
+        size = max(1 if is_heavy(book) else 8 if dated else 128, rows_at_once(book))
         return self._batches(measure, book, self.lattice.for_market(book.market), size, done)
 
     def _batches(
@@ -102,7 +102,7 @@ class Engine:
         return {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
 
 
-def pick(book: Trade, rows: np.ndarray) -> Trade:
+def pick(book: Trade, rows: np.ndarray | int) -> Trade:
     return jax.tree.map(lambda leaf: leaf[rows], book)
 
 

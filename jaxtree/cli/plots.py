@@ -77,3 +77,12 @@ def smiles(
             axis.set_axis_off()
         if len(times):
             axes[0].legend()
+
+
+def bits(path: Path, words: np.ndarray, errors: dict[str, np.ndarray], tolerance: float) -> None:
+    with figure(path, "Worst error against float64", 1, 1) as (axis,):
+        for (rounding, error), marker in zip(errors.items(), "sx.", strict=True):
+            axis.semilogy(words, error, marker=marker, label=rounding)
+        axis.axhline(tolerance, color="grey", linestyle="--", label="tolerance")
+        axis.set(xlabel="word length, bits", ylabel="error")
+        axis.legend()

@@ -1,15 +1,21 @@
 """Set JAX up for the command, and turn flags into a lattice."""
 
 import os
+import re
+import sys
 from pathlib import Path
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxtree.arithmetic.base import Arithmetic
+from jaxtree.arithmetic.fixed_point import FixedPoint
+from jaxtree.arithmetic.float32 import Float32
 from jaxtree.checks import InputError
 from jaxtree.cli.engine import Engine
 from jaxtree.compilation import keep_on_disk
+from jaxtree.hosts import connect
 from jaxtree.lattices import binomial, trinomial
 from jaxtree.lattices.accurate import Accurate
 from jaxtree.lattices.base import Lattice
@@ -19,7 +25,12 @@ from jaxtree.terms import single_choice
 SEVERAL_ASSETS = ("four_branch", "simplex", "mirrored_simplex")
 
 
-def start(lattice: Lattice, device: str | None) -> Engine:
+def start(
+    lattice: Lattice,
+    device: str | None,
+    arithmetic: Arithmetic | None = None,
+    hosts: tuple[str, int, int] | None = None,
+) -> Engine:
     """Switch on float64, one JAX device per core and the disk cache."""
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_traceback_in_locations_limit", 0)  # they slow lowering down
@@ -29,7 +40,13 @@ def start(lattice: Lattice, device: str | None) -> Engine:
     if device is not None:
         wanted = single_choice("--device", device.lower(), ("cpu", "gpu", "cuda"))
         jax.config.update("jax_platforms", "cpu" if wanted == "cpu" else "cuda")
-    keep_on_disk(_cache_folder())
+    if hosts is None:
+        keep_on_disk(_cache_folder())
+    else:
+        # Gloo prints to standard output, which must hold only results.
+        sys.stdout = open(os.dup(1), "w", errors="backslashreplace")  # noqa: SIM115
+        os.dup2(2, 1)
+        connect(*hosts)
     try:
         devices = jax.devices()
     except (RuntimeError, AssertionError):
@@ -37,7 +54,20 @@ def start(lattice: Lattice, device: str | None) -> Engine:
             f"--device is '{device}', but JAX finds no such device: a GPU needs an NVIDIA driver "
             'and pip install ".[cuda]" in the jaxtree folder'
         ) from None
-    return Engine(lattice, Mesh(np.array(devices), ("trades",)) if len(devices) > 1 else None)
+    mesh = Mesh(np.array(devices), ("trades",)) if len(devices) > 1 else None
+    return Engine(lattice, mesh, arithmetic or Arithmetic())
+
+
+def choose_arithmetic(name: str, rounding: str | None, overflow: str | None) -> Arithmetic:
+    if bits := re.fullmatch(r"(\d+)\.(\d+)", name):
+        rounding = (rounding or "half_even").replace("-", "_")
+        return FixedPoint(int(bits[1]), int(bits[2]), rounding, overflow or "saturate")
+    if name not in ("float64", "float32") or rounding or overflow:
+        raise InputError(
+            f"--arithmetic is '{name}': give float64, float32, or WORD.FRACTION bits such as "
+            "32.20, which alone takes --rounding and --overflow"
+        )
+    return Float32() if name == "float32" else Arithmetic()
 
 
 def _cache_folder() -> Path | None:

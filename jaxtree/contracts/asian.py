@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtree.checks import Check, InputError, for_all, not_negative
-from jaxtree.contracts.base import NOT_ON_OFFER, Event
+from jaxtree.contracts.base import Event
 from jaxtree.contracts.exercise import Exercise, Option, strike_for
-from jaxtree.interpolation import Ruler, interpolate, interpolate_table
-from jaxtree.nodes import Nodes, Offer, Outlook
+from jaxtree.interpolation import Ruler, interpolate, table_weights, take
+from jaxtree.nodes import NOT_ON_OFFER, Nodes, Offer, Outlook
 from jaxtree.terms import (
     SAME_DATE,
     Names,
@@ -59,6 +59,7 @@ class Asian(Option):
     layout: tuple[Array, Array, Array] | None = eqx.field(init=False, repr=False)
 
     own_axes: ClassVar = {"fixings": 1, "past_fixings": 1, "grid": 1}
+    in_fixed_point: ClassVar = True
     linear_tails: ClassVar = True
 
     def __init__(
@@ -149,13 +150,13 @@ class Asian(Option):
         total = count * self._scale(self._averages(nodes, done)) + self._scale(nodes.spots)
         return self._unscale(total / (count + 1))
 
-    def _read(self, values: Array, done: Array | int, averages: Array) -> Array:
+    def _read(self, values: Array, done: Array | int, averages: Array, weigh: Any = None) -> Array:
         """The values at `averages`, each read from its own spot's column."""
         values = jnp.moveaxis(values, 0, -1)
         averages = jnp.moveaxis(
             jnp.broadcast_to(averages, (len(averages), *values.shape[:-1])), 0, -1
         )
-        if self.grid is None and self.interpolation == "polynomial":
+        if self.grid is None and self.interpolation == "polynomial" and values.dtype != jnp.int64:
             read = interpolate(self._ruler(done), values, averages, extend=True)
         else:
             grid = (
@@ -163,9 +164,11 @@ class Asian(Option):
                 if self.grid is not None
                 else self._ruler(done).price(jnp.arange(values.shape[-1]))
             )
-            read = interpolate_table(
-                grid, values, averages, 2 if self.interpolation == "linear" else 4
+            start, weights = table_weights(
+                grid, averages, 2 if self.interpolation == "linear" else 4
             )
+            near = [take(values, start + k) for k in range(len(weights))]
+            read = weigh(weights, near) if weigh else sum(map(jnp.multiply, weights, near))
         return jnp.moveaxis(read, -1, 0)
 
     def _offer_after(self, nodes: Nodes, done: Array) -> Offer:
@@ -184,7 +187,7 @@ class Asian(Option):
         if self.exercise.american is None:
             return held
         paid = self._offer_after(nodes, done).value
-        return self.best_of(nodes, held, jnp.where(self.exercisable(), paid, NOT_ON_OFFER))
+        return nodes.or_paid(held, jnp.where(self.exercisable(), paid, NOT_ON_OFFER))
 
     def intrinsic(self, nodes: Nodes) -> Offer:
         return self._offer_after(nodes, nodes.passed["fixings"])
@@ -204,7 +207,7 @@ class Asian(Option):
 
     def events(self) -> tuple[Event, ...]:
         def fix(nodes: Nodes, done: Array, after: Array) -> Array:
-            held = self._read(after, done + 1, self._with_spot(nodes, done))
+            held = self._read(after, done + 1, self._with_spot(nodes, done), nodes.weigh)
             return jnp.where(nodes.time > SAME_DATE, self._or_exercised(nodes, done, held), held)
 
         times = jnp.where(self._fixes_at_expiry(), jnp.inf, self.fixings)

@@ -9,10 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtree.checks import Check, InputError, not_negative, positive
-from jaxtree.contracts.base import NOT_ON_OFFER, Event
+from jaxtree.contracts.base import Event
 from jaxtree.contracts.exercise import Exercise, Option, distinct
 from jaxtree.contracts.vanilla import vanilla_intrinsic
-from jaxtree.nodes import Nodes, Offer, Walls
+from jaxtree.nodes import NOT_ON_OFFER, Nodes, Offer, Walls
 from jaxtree.terms import (
     SAME_DATE,
     Names,
@@ -71,6 +71,7 @@ class Barrier(Option):
     window: Numbers | None
 
     own_axes: ClassVar = {"monitoring_times": 1, "window": 1}
+    in_fixed_point: ClassVar = True
     linear_tails: ClassVar = True
     jumps: ClassVar = True
 
@@ -142,10 +143,9 @@ class Barrier(Option):
         def monitor(nodes: Nodes, _: Array, alive: Array) -> Array:
             hit = self.hit(nodes, alive, touching=False)
             if not self.knocks_in and (offer := self.offer(nodes)) is not None:
-                rebate = jnp.broadcast_to(hit, alive.shape)
-                hit = jnp.where(
-                    nodes.time > SAME_DATE, self.best_of(nodes, rebate, offer.value), hit
-                )
+                # The holder exercises just before being knocked out, unless that is already now.
+                paid = jnp.where(nodes.time > SAME_DATE, offer.value, NOT_ON_OFFER)
+                hit = nodes.or_paid(jnp.broadcast_to(hit, alive.shape), paid)
             if self.lower is not None:
                 alive = nodes.above(self.lower, alive, hit)
             return alive if self.upper is None else nodes.below(self.upper, alive, hit)

@@ -13,9 +13,6 @@ from jaxtree.checks import Check, not_negative
 from jaxtree.nodes import Nodes, Offer, Outlook, Walls
 from jaxtree.terms import Numbers, Terms
 
-# Stands for a payment that may not be taken. It is finite so that its derivatives are too.
-NOT_ON_OFFER = -1e30
-
 
 class Event(NamedTuple):
     """Something that happens on given dates, each of which falls exactly on a step.
@@ -44,6 +41,8 @@ class Contract(Terms):
     linear_tails: ClassVar[bool] = False
     # Whether it needs a market of several assets or of one; None if it takes either.
     several_assets: ClassVar[bool | None] = None
+    # It touches values only through the nodes, so they may be fixed-point words.
+    in_fixed_point: ClassVar[bool] = False
     # The value jumps at some price, which spoils a textbook lattice's vega, rho and theta.
     jumps: ClassVar[bool] = False
 
@@ -101,7 +100,3 @@ class Contract(Terms):
     def fits(self, market: Any) -> Iterator[Check]:
         """Conditions on the terms and the market together."""
         yield from ()
-
-    def best_of(self, nodes: Nodes, held: Array, paid: Array) -> Array:
-        """The values with the choice, now only, of being `paid` instead."""
-        return nodes.maximum(held, jnp.where(paid > NOT_ON_OFFER / 2, paid, held))

@@ -24,6 +24,7 @@ class AllOrNothing(Contract):
     pays: eqx.AbstractVar[str]
     cash: eqx.AbstractVar[Numbers | None]
 
+    in_fixed_point: ClassVar = True
     linear_tails: ClassVar = True
     jumps: ClassVar = True
     several_assets: ClassVar = False

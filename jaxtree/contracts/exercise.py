@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxtree.checks import Check, InputError
-from jaxtree.contracts.base import NOT_ON_OFFER, Contract, Event
-from jaxtree.nodes import Nodes, Offer
+from jaxtree.contracts.base import Contract, Event
+from jaxtree.nodes import NOT_ON_OFFER, Nodes, Offer
 from jaxtree.terms import (
     SAME_DATE,
     Names,
@@ -92,7 +92,7 @@ class Option(Contract):
             return ()
 
         def exercise(nodes: Nodes, _: Array, held: Array) -> Array:
-            return self.best_of(nodes, held, self.on_date(nodes))
+            return nodes.or_paid(held, self.on_date(nodes))
 
         # The payoff already covers expiry.
         times = distinct(self.exercise.times, before=self.expiry - SAME_DATE)

@@ -33,6 +33,7 @@ class MultiAsset(Option):
     exercise: Exercise
 
     own_axes: ClassVar = {"weights": 1}
+    in_fixed_point: ClassVar = True
     several_assets: ClassVar = True
 
     def __init__(

@@ -32,6 +32,7 @@ class Payoff(Option):
     parameters: tuple[Numbers, ...]
     level: Numbers | None
 
+    in_fixed_point: ClassVar = True
     several_assets: ClassVar = None
 
     def __init__(

@@ -31,6 +31,7 @@ class Vanilla(Option):
     expiry: Numbers
     exercise: Exercise
 
+    in_fixed_point: ClassVar = True
     linear_tails: ClassVar = True
 
     def __init__(

@@ -5,6 +5,7 @@ import json
 import math
 import os
 import re
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -83,11 +84,15 @@ def whole_file(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
             with open(path, mode, **options) as file:
                 yield file
             return
-        handle, temporary = tempfile.mkstemp(dir=target.parent, prefix=".jaxtree.")
-        with open(handle, mode, **options) as file:
-            yield file
-            file.flush()
-            os.fsync(handle)
+        # The work goes into a file with no name, so that even being killed leaves nothing behind.
+        with tempfile.TemporaryFile(mode + "+", dir=target.parent, **options) as work:
+            yield work
+            work.seek(0)
+            handle, temporary = tempfile.mkstemp(dir=target.parent, prefix=".jaxtree.")
+            with open(handle, mode, **options) as file:
+                shutil.copyfileobj(work, file)
+                file.flush()
+                os.fsync(handle)
         umask = os.umask(0)
         os.umask(umask)
         os.chmod(temporary, target.stat().st_mode if target.exists() else 0o666 & ~umask)

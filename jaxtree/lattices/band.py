@@ -219,6 +219,15 @@ class Band(Tree):
         spacing = lax.stop_gradient(self.spacings[0]) / interleave
         return Outlook(envelope, self.width * interleave, spacing, 1.0, request.sweep, smooth=False)
 
+    def branches(self, later: Array, step: Step) -> Sequence[Array] | None:
+        start = self.ghosts + step.shift
+        return [_window(later, start + k, self.width) for k in range(self.ghosts + 1)]
+
+    def store_flat(self, values: Array, spare: Array | None = None) -> Array:
+        if spare is None:
+            return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(self.ghosts,) * 2], "edge")
+        return lax.dynamic_update_slice_in_dim(spare, values, self.ghosts, -1)
+
     def expectation(self, later: Array, step: Step) -> Array:
         return _weigh(self.move(step).weights, later, self.ghosts + step.shift, self.width)
 
@@ -247,7 +256,7 @@ class Band(Tree):
     def overwrite(self, spare: Array, values: Array, later: Array, step: Step) -> Array:
         # Ghosts are rolled back from the later slice: reading the new one would make XLA copy it.
         ghosts = self.ghosts
-        stored = lax.dynamic_update_slice_in_dim(spare, values, ghosts, -1)
+        stored = self.store_flat(values, spare)
         ends = zip(self._edges(later), row(self.slopes, self.grid(step)), (0, -1), strict=True)
         for (edge, change), slopes, end in ends:
             weights = [w[end] if w.ndim else w for w in self.move(step).weights]
@@ -255,7 +264,7 @@ class Band(Tree):
             ghost = sum(weights) * edge + change * _weigh(
                 weights, slopes, start + step.shift, ghosts
             )
-            stored = lax.dynamic_update_slice_in_dim(stored, ghost, place, -1)
+            stored = lax.dynamic_update_slice_in_dim(stored, ghost.astype(stored.dtype), place, -1)
         return stored
 
     def values(self, stored: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxtree.checks import InputError
-from jaxtree.nodes import Nodes, Offer, Outlook, Walls
+from jaxtree.nodes import Move, Nodes, Offer, Outlook, Walls
 
 MAX_STEPS = 1_000_000
 
@@ -93,6 +93,17 @@ class Tree(eqx.Module):
         """A step's values at other spots. Those inside any `walls` are continued past them."""
         raise NotImplementedError
 
+    def move(self, step: Any) -> Move:
+        return self.nodes(step, {}).move
+
+    def branches(self, later: Array, step: Any) -> Sequence[Array] | None:
+        """The later values that each branch of `move` leads to, if a step is such a stencil."""
+        return None
+
+    def store_flat(self, values: Array, spare: Array | None = None) -> Array:
+        """`store` without arithmetic: any ghosts copy the edge, or stay as they are in `spare`."""
+        return values
+
     def points(self, nodes: Nodes, spots: Array) -> Nodes:
         """Like today's `nodes`, but at the given spots, where nothing needs smoothing."""
         return Nodes(nodes.time, spots, nodes.move, nodes.passed)
@@ -120,6 +131,7 @@ class Lattice(eqx.Module):
 
     # Whether a tree can be read at many spots, so that a sweep shares one rollback.
     shares: ClassVar[bool] = False
+    in_fixed_point: ClassVar[bool] = False
     # Whether its trees are a fine and a coarse one, rather than equals.
     extrapolates: ClassVar[bool] = False
 

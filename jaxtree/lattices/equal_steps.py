@@ -3,7 +3,7 @@
 import abc
 import math
 from fractions import Fraction
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ ON_STEP = 1e-6
 class EqualSteps(Lattice):
     steps: eqx.AbstractVar[int]
     scheme: eqx.AbstractVar[str]
+
+    in_fixed_point: ClassVar[bool] = True
 
     @abc.abstractmethod
     def lowest_probability(self, request: Request, market: Any, steps: int) -> float: ...

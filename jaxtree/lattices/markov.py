@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import reduce
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -44,6 +44,8 @@ class MarkovTrinomial(Textbook):
     last: str | None = eqx.field(static=True)
     grid_vol: Numbers | None
     scheme: str = eqx.field(static=True, init=False, repr=False)
+
+    in_fixed_point: ClassVar = False
 
     def __init__(
         self, steps: int, vols: Numbers, last: str | None = None, grid_vol: Numbers | None = None
@@ -146,6 +148,9 @@ class MarkovBand(Band):
         ]
         moved = reduce(jnp.add, [weights[:, k, None] * reached[k] for k in range(3)])
         return jnp.where(self.takes_time(step), moved, self.values(later))
+
+    def branches(self, later: Array, step: Step) -> None:
+        return None
 
     def overwrite(self, spare: Array, values: Array, later: Array, step: Step) -> Array:
         return self.store(values, step)

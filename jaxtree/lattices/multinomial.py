@@ -132,11 +132,13 @@ class Cube(Counts):
     def _border(self, values: Array) -> list[int]:
         return [0] * (values.ndim - len(self.basis)) + [1] * len(self.basis)
 
-    def store(self, values: Array, step: Step) -> Array:
-        return jnp.pad(values, [(n, n) for n in self._border(values)], "edge")
+    def store_flat(self, values: Array, spare: Array | None = None) -> Array:
+        if spare is None:
+            return jnp.pad(values, [(n, n) for n in self._border(values)], "edge")
+        return lax.dynamic_update_slice(spare, values, self._border(values))
 
     def overwrite(self, spare: Array, values: Array, later: Array, step: Step) -> Array:
-        return lax.dynamic_update_slice(spare, values, self._border(values))
+        return self.store_flat(values, spare)
 
     def values(self, stored: Array) -> Array:
         return stored[(..., *[slice(1, -1)] * len(self.basis))]
@@ -156,12 +158,6 @@ class Packed(Counts):
 
     def branches(self, later: Array, step: Step) -> Sequence[Array]:
         return [later, *(jnp.take(later, nodes, -1, mode="clip") for nodes in self.neighbours)]
-
-    def store(self, values: Array, step: Step) -> Array:
-        return values
-
-    def values(self, stored: Array) -> Array:
-        return stored
 
     def at_root(self, values: Array) -> Array:
         return values[..., 0]

@@ -198,12 +198,6 @@ class ProductTree(Space):
             later = jnp.tensordot(later, weights, (later.ndim - assets, 1))
         return row(self.moves.weights[0], step.period) * later
 
-    def store(self, values: Array, step: Step) -> Array:
-        return values
-
-    def values(self, stored: Array) -> Array:
-        return stored
-
     def read(self, values: Array, spots: Array, offers: Any, walls: Any) -> Array:
         read = read_cube(values, self.weights.shape[-1] // 2, 2, self.coordinates(spots))
         if offers is None:

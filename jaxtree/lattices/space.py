@@ -56,6 +56,12 @@ class Space(Tree):
         move = move._replace(interest=nodes.move.interest, weights=nodes.move.weights)
         return _space_nodes(nodes.time, spots, move, nodes.passed)
 
+    def store(self, values: Array, step: Step) -> Array:
+        return self.store_flat(values)
+
+    def values(self, stored: Array) -> Array:
+        return stored
+
     def coordinates(self, spots: Array) -> Array:
         """Where today's spots lie among the nodes: at zero, but with a derivative."""
         return solve(self.basis, jnp.log(spots[:, 0] / self.first.centre))

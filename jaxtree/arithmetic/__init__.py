@@ -1,0 +1,1 @@
+"""Number formats. An arithmetic owns multiplying, adding, comparing and rounding in a slice."""

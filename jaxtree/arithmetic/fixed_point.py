@@ -1,0 +1,203 @@
+"""Two's-complement fixed point, bit for bit as a hardware datapath computes it."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtree.arithmetic.base import Arithmetic
+from jaxtree.checks import Check, InputError
+from jaxtree.lattices.base import Tree
+from jaxtree.nodes import Nodes, Offer, Walls
+from jaxtree.terms import Names, Numbers, choice, numbers, single_choice
+
+T = TypeVar("T")
+
+ROUNDINGS = ("truncate", "half_up", "half_even")
+
+# A value is held as twice its word. The spare bit is set if an overflow went into it.
+TAINT = 1
+
+
+class FixedPoint(Arithmetic):
+    """Signed words of `word_bits` (8 to 32), of which `frac_bits` lie after the point.
+
+    The host computes in float64, and rounds half to even: the discounted weights, as signed words
+    of `weight_bits` (the word length unless given) with `weight_frac_bits` (two fewer), and the
+    tables of payoffs, exercise values, rebates and interpolation weights.
+
+    The datapath has only integers. For each node it sums weight × value at full width, rounds
+    once by `rounding` ("truncate", "half_up" or "half_even"), fits the word by `overflow`
+    ("saturate" or "wrap"), and then compares and selects. All but `overflow` may be arrays, which
+    broadcast with the trades.
+
+    An overflow that reaches the price gives an `AccuracyWarning` with the datapath's result, or
+    NaN under `jit`. Differentiating is an error.
+    """
+
+    word_bits: Numbers
+    frac_bits: Numbers
+    rounding: Numbers
+    overflow: str = eqx.field(static=True)
+    weight_bits: Numbers
+    weight_frac_bits: Numbers
+
+    def __init__(
+        self,
+        word_bits: Numbers,
+        frac_bits: Numbers,
+        rounding: Names = "half_even",
+        overflow: str = "saturate",
+        weight_bits: Numbers | None = None,
+        weight_frac_bits: Numbers | None = None,
+    ) -> None:
+        self.word_bits, self.frac_bits = (
+            numbers("word_bits", word_bits),
+            numbers("frac_bits", frac_bits),
+        )
+        names = choice("rounding", rounding, ROUNDINGS)
+        self.rounding = np.asarray((names[..., None] == np.array(ROUNDINGS)).argmax(-1), float)
+        self.overflow = single_choice("overflow", overflow, ("saturate", "wrap"))
+        self.weight_bits = numbers("weight_bits", word_bits if weight_bits is None else weight_bits)
+        fraction = self.weight_bits - 2 if weight_frac_bits is None else weight_frac_bits
+        self.weight_frac_bits = numbers("weight_frac_bits", fraction)
+
+    def checks(self) -> Iterator[Check]:
+        # A weight needs a sign and a whole bit, since one of them is 1 when no time passes.
+        for name, least, most in (
+            ("word_bits", 8, 32),
+            ("frac_bits", 0, self.word_bits - 1),
+            ("weight_bits", 4, 32),
+            ("weight_frac_bits", 1, self.weight_bits - 2),
+        ):
+            bits = getattr(self, name)
+            message = f"{name} is {{:g}}: give a whole number from {least} to {{:g}}"
+            yield Check((bits >= least) & (bits <= most) & (bits % 1 == 0), message, (bits, most))
+
+    def accept(self, contract: Any, market: Any, lattice: Any) -> None:
+        refused = [
+            (
+                not lattice.in_fixed_point,
+                f"the {type(lattice).__name__} lattice: use a textbook one, such as Binomial",
+            ),
+            (
+                not contract.in_fixed_point,
+                f"{type(contract).__name__} contracts: use floating point",
+            ),
+            (market.drops() is not None, "dividends on dates: use floating point, or a yield"),
+            (market.is_local(), "a local vol: use floating point"),
+        ]
+        for applies, what in refused:
+            if applies:
+                raise InputError(f"FixedPoint cannot price with {what}")
+
+    def guard(self, inputs: T) -> T:
+        return _no_derivative(inputs)
+
+    def nodes(self, nodes: Nodes) -> Nodes:
+        return FixedNodes(nodes.time, nodes.spots, nodes.move, nodes.passed, nodes.shape, self)
+
+    def _word(self, exact: Array, tainted: ArrayLike) -> Array:
+        half = 1 << (self.word_bits.astype(int) - 1)
+        if self.overflow == "wrap":
+            word = ((exact + half) & (2 * half - 1)) - half
+        else:
+            word = jnp.clip(exact, -half, half - 1)
+        return 2 * word + ((word != exact) | tainted)
+
+    def encode(self, amounts: ArrayLike, optional: bool = False) -> Array:
+        """An `optional` payment too negative for a word is never taken, so it is no overflow."""
+        amounts = jnp.asarray(amounts)
+        if amounts.dtype == jnp.int64 and not amounts.weak_type:
+            return amounts
+        least = -(2 ** (self.word_bits - 1)) if optional else -(2.0**62)
+        scaled = jnp.round(amounts * 2**self.frac_bits)
+        return self._word(
+            jnp.where(scaled > least, jnp.minimum(scaled, 2.0**62), least).astype(int),
+            scaled != scaled,
+        )
+
+    def decode(self, values: Array) -> tuple[Array, Array]:
+        return (values >> 1) * 2**-self.frac_bits, (values & TAINT) > 0
+
+    def weight(self, weight: Array) -> tuple[Array, Array]:
+        """Its word, and whether it did not fit."""
+        half = 2 ** (self.weight_bits - 1)
+        scaled = jnp.round(weight * 2**self.weight_frac_bits)
+        word = jnp.clip(scaled, -half, half - 1)
+        return word.astype(int), word != scaled
+
+    def weigh(self, weights: Sequence[Array], values: Sequence[Array]) -> Array:
+        words, too_large = zip(*map(self.weight, weights), strict=True)
+        total = reduce(jnp.add, [w * (v >> 1) for w, v in zip(words, values, strict=True)])
+        shift = self.weight_frac_bits.astype(int)
+        to_nearest, to_even = self.rounding > 0, (self.rounding == 2).astype(int)
+        total += to_nearest * (1 << (shift - 1)) - to_even + ((total >> shift) & to_even)
+        return self._word(
+            total >> shift,
+            (reduce(jnp.bitwise_or, values) & TAINT) | reduce(jnp.logical_or, too_large),
+        )
+
+    def expectation(self, tree: Tree, later: Array, step: Any) -> Array:
+        branches = tree.branches(later, step)
+        assert branches is not None
+        return self.weigh(tree.move(step).weights, branches)
+
+    def store(self, tree: Tree, values: Array, step: Any) -> Array:
+        return tree.store_flat(self.encode(values))
+
+    def overwrite(self, tree: Tree, spare: Array, values: Array, later: Array, step: Any) -> Array:
+        return tree.store_flat(values, spare)
+
+
+@jax.custom_jvp
+def _no_derivative(inputs: T) -> T:
+    return inputs
+
+
+@_no_derivative.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise InputError(
+        "a FixedPoint price has no derivative: differentiate the float64 price instead"
+    )
+
+
+class FixedNodes(Nodes):
+    """Comparisons of prices are the host's. Those of values are between words."""
+
+    space: tuple[int, ...] = eqx.field(static=True)
+    format: FixedPoint
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.space
+
+    def choose(self, margin: Array, positive: ArrayLike, otherwise: ArrayLike) -> Array:
+        return super().choose(margin, *map(self.format.encode, (positive, otherwise)))
+
+    def maximum(self, first: ArrayLike, second: ArrayLike, grids: int = 0) -> Array:
+        """Between two of the host's amounts, such as spots, this is the host's too."""
+        if jnp.result_type(first) != jnp.int64:
+            return super().maximum(first, second)
+        held, paid = jnp.asarray(first), self.format.encode(second, optional=True)
+        return super().maximum(held, paid) | ((held | paid) & TAINT)
+
+    def or_paid(self, held: Array, paid: Array) -> Array:
+        return self.maximum(self.format.encode(held), paid)
+
+    def exercise(self, held: Array, offer: Offer) -> Array:
+        return self.maximum(held, offer.value)
+
+    def absorb(
+        self, walls: Walls, inside: Array, outside: Array, passable: ArrayLike = False
+    ) -> Array:
+        return super().absorb(walls, *map(self.format.encode, (inside, outside)))
+
+    def weigh(self, weights: Sequence[Array], values: Sequence[Array]) -> Array:
+        return self.format.weigh(weights, values)

@@ -1,0 +1,48 @@
+"""Slices in single precision."""
+
+from functools import reduce
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtree.arithmetic.base import Arithmetic
+from jaxtree.lattices.base import Tree
+
+T = TypeVar("T")
+
+
+class Float32(Arithmetic):
+    """Half the memory, and the fast format of most GPUs. Errors are about 1e-6 of the spot.
+
+    Weights rounded to float32 do not sum to the discount factor, and that error would compound
+    over the steps. So a step adds a small change to one branch's value instead:
+    V + Σ w (V_b - V) - interest × V. Rounding then grows only as a random walk does.
+    """
+
+    def narrow(self, terms: T) -> T:
+        def single(leaf: Array) -> Array:
+            floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+            return jnp.asarray(leaf, jnp.float32) if floating else leaf
+
+        return jax.tree.map(single, terms)
+
+    def encode(self, amounts: ArrayLike) -> Array:
+        return jnp.asarray(amounts, jnp.float32)
+
+    def expectation(self, tree: Tree, later: Array, step: Any) -> Array:
+        if (branches := tree.branches(later, step)) is None:
+            return self.encode(tree.expectation(later, step))
+        move, middle = self.narrow(tree.move(step)), branches[len(branches) // 2]
+        changes = [
+            w * (v - middle) for w, v in zip(move.weights, branches, strict=True) if v is not middle
+        ]
+        return middle + reduce(jnp.add, changes, -move.interest * middle)
+
+    def store(self, tree: Tree, values: Array, step: Any) -> Array:
+        return self.encode(tree.store(values, step))
+
+    def overwrite(self, tree: Tree, spare: Array, values: Array, later: Array, step: Any) -> Array:
+        return self.encode(tree.overwrite(spare, self.encode(values), later, step))
