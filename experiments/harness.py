@@ -1,12 +1,16 @@
 """What the benchmarks and studies share: settings, timing and tables."""
 
+import argparse
 import csv
+import importlib
 import os
+import pkgutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +27,24 @@ def start() -> None:
     """Call before any computation: float64, and one JAX device per core."""
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", CORES)
+
+
+def _names(package: ModuleType) -> list[str]:
+    return [found.name for found in pkgutil.iter_modules(package.__path__) if found.name[0] != "_"]
+
+
+def parser(package: ModuleType, description: str) -> argparse.ArgumentParser:
+    found = argparse.ArgumentParser(description=description)
+    found.add_argument("names", nargs="*", help=f"any of {', '.join(_names(package))}; all if none")
+    found.add_argument("--quick", action="store_true", help="small sizes, only to see that it runs")
+    return found
+
+
+def chosen(package: ModuleType, names: list[str]) -> Iterator[tuple[str, ModuleType]]:
+    if unknown := set(names) - set(_names(package)):
+        sys.exit(f"nothing is called {min(unknown)}: choose among {', '.join(_names(package))}")
+    for name in names or _names(package):
+        yield name, importlib.import_module(f"{package.__name__}.{name}")
 
 
 def every_core() -> Mesh:

@@ -43,11 +43,15 @@ def run(quick: bool) -> Iterator[str]:
     peer = "Finite differences, " + " × ".join(map(str, size))
     yield table(COMPARISON, [compare("American exchange option", peer, ours, theirs, exact, 20)])
 
+    yield beside_the_slides(quick)
+
+
+def beside_the_slides(quick: bool) -> str:
     market = jt.CorrelatedMarket([40, 40], np.log(1.05), [0.2, 0.3], 0.5)
     call = jt.MultiAsset("call", 35, 7 / 12, "max", exercise="american")
     counts = list(SLIDES)[: 1 if quick else None]
     timings = race(*(partial(jt.price, call, market, jt.Simplex(n)) for n in counts))
-    yield table(
+    return table(
         (
             "Simplex steps",
             "Ours, American, 1 core",

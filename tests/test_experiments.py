@@ -1,0 +1,26 @@
+"""The experiments run, and raise if a published figure stops reproducing."""
+
+import importlib
+import pkgutil
+
+import pytest
+
+from experiments import benchmarks, studies
+
+
+def names(package):
+    return [found.name for found in pkgutil.iter_modules(package.__path__) if found.name[0] != "_"]
+
+
+@pytest.mark.parametrize("quick", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", names(studies))
+def test_study(name, quick, tmp_path):
+    text = "\n".join(importlib.import_module(f"experiments.studies.{name}").run(tmp_path, quick))
+    assert "nan" not in text.split()
+    assert all(f"({figure.name})" in text for figure in tmp_path.glob("*.png"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", names(benchmarks))
+def test_benchmark(name):
+    assert "|" in "".join(importlib.import_module(f"experiments.benchmarks.{name}").run(True))
