@@ -33,21 +33,21 @@ def rows_at_once(book: Trade) -> int:
     return 1 if jax.default_backend() == "cpu" or is_heavy(book) else 512
 
 
-def measure_book(measure: Measure, book: Trade, lattice: Lattice, where: Layout) -> Any:
+def measure_book(measure: Measure, book: Trade, lattice: Lattice, layout: Layout) -> Any:
     """Measure every trade of a book. Results have its broadcast shape, and are NaN if invalid."""
     book = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), book)
     leaves, structure = jax.tree.flatten(book)
-    layout = fields(book)
+    found = fields(book)
     shape = batch_shape(book)
 
     # Axes along which only the spot or the strike varies are points of one sweep.
     swept = {"market.spot"} if lattice.shares else set()
     if in_strike_units(book, lattice):
         swept.add("contract.strike")
-    rows = np.broadcast_shapes((1,) * len(shape), *(f.shape for f in layout if f.name not in swept))
+    rows = np.broadcast_shapes((1,) * len(shape), *(f.shape for f in found if f.name not in swept))
     order = sorted(range(len(shape)), key=lambda axis: rows[axis] != shape[axis])
     row_count = math.prod(rows)
-    own = [field.name in swept and math.prod(shape) != row_count for field in layout]
+    own = [field.name in swept and math.prod(shape) != row_count for field in found]
 
     def as_rows(leaf: Array, batch: tuple[int, ...], per_point: bool) -> Array:
         if per_point:
@@ -62,17 +62,17 @@ def measure_book(measure: Measure, book: Trade, lattice: Lattice, where: Layout)
         return measure_sweep(measure, trade, lattice, own)
 
     if math.prod(shape) == 0:
-        single = [jnp.ones(x.shape[len(f.shape) :]) for x, f in zip(leaves, layout, strict=True)]
+        single = [jnp.ones(x.shape[len(f.shape) :]) for x, f in zip(leaves, found, strict=True)]
         trade = jax.tree.unflatten(structure, single)
         like = jax.eval_shape(partial(measure_sweep, measure, own=[]), trade, lattice)
         return jax.tree.map(lambda x: jnp.zeros(shape + x.shape[1:]), like)
 
-    arranged = [as_rows(x, f.shape, p) for x, f, p in zip(leaves, layout, own, strict=True)]
-    varying = {i: x for i, x in enumerate(arranged) if own[i] or math.prod(layout[i].shape) > 1}
+    arranged = [as_rows(x, f.shape, p) for x, f, p in zip(leaves, found, own, strict=True)]
+    varying = {i: x for i, x in enumerate(arranged) if own[i] or math.prod(found[i].shape) > 1}
     if row_count == 1:
         results = jax.tree.map(lambda x: x[None], one_row({i: x[0] for i, x in varying.items()}))
     else:
-        results = _map_rows(one_row, varying, row_count, *where)
+        results = _map_rows(one_row, varying, row_count, *layout)
 
     checks = [check.holds for check in book.checks()]
     # Multiplying, unlike selecting, makes the derivatives of a bad row NaN as well.
@@ -84,7 +84,11 @@ def measure_book(measure: Measure, book: Trade, lattice: Lattice, where: Layout)
         result = result.transpose(*np.argsort(order), *range(len(shape), result.ndim))
         return result * poison.reshape(poison.shape + (1,) * len(rest))
 
-    return jax.tree.map(restore, results)
+    results = jax.tree.map(restore, results)
+    if layout.mesh is None or not layout.mesh.is_multi_process:
+        return results
+    # Every process gets the whole result, and not only its own share.
+    return lax.with_sharding_constraint(results, NamedSharding(layout.mesh, PartitionSpec()))
 
 
 def _map_rows(
@@ -103,11 +107,10 @@ def _map_rows(
 
     if mesh is None or mesh.size == 1:
         return run(rows)
+
     spec = PartitionSpec(mesh.axis_names)
     sharded = jax.shard_map(run, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
     results = sharded(jax.tree.map(lambda x: _padded(x, mesh.size), rows))
-    # Every process gets the whole result, and not only its own share.
-    results = lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
     return jax.tree.map(lambda x: x[:count], results)
 
 

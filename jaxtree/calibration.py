@@ -113,7 +113,7 @@ class _Unknown(NamedTuple):
     """A field being fitted, and the map to it from unconstrained numbers."""
 
     path: str
-    start: Array
+    start: Numbers
     to_field: Callable[[Array], Array]
 
     @classmethod

@@ -124,7 +124,7 @@ def _solve_tangent(mesh: Mesh | None, primals: Any, tangents: Any) -> Any:
 
 
 class _Search(NamedTuple):
-    count: Array
+    tries: Array
     trial: Array  # the next vol to price
     low: Array
     high: Array
@@ -141,24 +141,24 @@ def measure_implied(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[s
     most = MOST_DEVIATION / jnp.sqrt(years)
 
     def unfinished(search: _Search) -> Array:
-        hopeless = (search.count > 0) & ~(quote > search.floor + tolerance)
+        hopeless = (search.tries > 0) & ~(quote > search.floor + tolerance)
         close = (abs(search.miss) <= tolerance) | (search.high - search.low < 1e-13 * search.high)
-        return ~hopeless & ~close & (search.count < MOST_ITERATIONS) & (expiry > 0) & (quote > 0)
+        return ~hopeless & ~close & (search.tries < MOST_ITERATIONS) & (expiry > 0) & (quote > 0)
 
     def step(search: _Search) -> _Search:
-        vol, first = search.trial, search.count == 0
+        vol, first = search.trial, search.tries == 0
         price = valuation(_with_vol(trade, vol), lattice, root, jnp.zeros(())).price[0]
         floor, miss = jnp.where(first, price, search.floor), price - quote
         # A textbook tree has no price when the vol is too low for its drift.
         low, high = jnp.where(miss > 0, search.low, vol), jnp.where(miss > 0, vol, search.high)
         here, before = (jnp.log1p(x / (quote - floor)) for x in (miss, search.miss))
-        slope = jnp.where(search.count == 1, guess_slope, (here - before) / (vol - search.vol))
+        slope = jnp.where(search.tries == 1, guess_slope, (here - before) / (vol - search.vol))
         trial = jnp.where(first, guess, vol - here / slope)
         # Every fourth late step bisects, in case the secant is only creeping.
-        trusted = (trial > low) & (trial < high) & ((search.count < 8) | (search.count % 4 > 0))
+        trusted = (trial > low) & (trial < high) & ((search.tries < 8) | (search.tries % 4 > 0))
         fallback = jnp.where(high < most, (low + high) / 2, jnp.minimum(2 * low + 0.05, most))
         return _Search(
-            search.count + 1, jnp.where(trusted, trial, fallback), low, high, vol, miss, floor
+            search.tries + 1, jnp.where(trusted, trial, fallback), low, high, vol, miss, floor
         )
 
     guess, guess_slope = _black_vol(trade, quote, years)

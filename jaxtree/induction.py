@@ -110,7 +110,8 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
         values, tainted = sized.arithmetic.decode(words)
         price, offer = sized.today(tree, values, spots)
         overflowed = (
-            tainted is not False and (tree.read(1.0 * tainted, spots, None, None) > 0.5).any()
+            tainted is not False
+            and (tree.read(jnp.asarray(tainted, float), spots, None, None) > 0.5).any()
         )
         dropped = spots if sized.drops is None else sized.drops.today(spots)
         return _Reading(price, offer, tree.valid, tree.covers(dropped), jnp.asarray(overflowed))

@@ -56,9 +56,9 @@ class Market(AnyMarket):
     """
 
     spot: Numbers
-    rate: Numbers | Curve
-    vol: Numbers | Curve | LocalVol
-    div_yield: Numbers | Curve
+    rate: Numbers
+    vol: Numbers
+    div_yield: Numbers
     dividends: Numbers | None
     proportional_dividends: Numbers | None
 

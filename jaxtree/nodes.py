@@ -116,7 +116,7 @@ class Nodes(eqx.Module):
         """The shape of the values of one state."""
         return self.spots.shape
 
-    def state(self, levels: ArrayLike) -> Array:
+    def state(self, levels: ArrayLike | Sequence[float]) -> Array:
         """Shape one number per state so that it broadcasts against the spots."""
         return jnp.expand_dims(jnp.asarray(levels), range(-len(self.shape), 0))
 

@@ -24,6 +24,7 @@ from jaxtree.arithmetic.base import Arithmetic
 from jaxtree.contracts.base import Contract, Event
 from jaxtree.dividends import Drops
 from jaxtree.lattices.base import Dates, Tree
+from jaxtree.lattices.timeline import first_index
 from jaxtree.nodes import ON_WALL, Nodes, Walls
 from jaxtree.rollback import rollback
 from jaxtree.terms import SAME_DATE
@@ -134,7 +135,7 @@ class Schedule(eqx.Module):
         values = tree.read(values, dropped, on_nodes and offer and (on_nodes, offer), watched)
         values = jnp.where(contract.expiry > 0, values, self._payoff(points))
         for event in reversed(self.events()):
-            before = event.action(points, due[event.name].argmax(), values)
+            before = event.action(points, first_index(due[event.name]), values)
             values = jnp.where(due[event.name].any(), before, values)
         if watched is not None:
             hit = contract.hit(points, values, touching=watched.depth(dropped) > -ON_WALL)

@@ -14,7 +14,7 @@ from experiments.studies import figure
 
 
 def naive_price(spot: jax.Array, steps: int = 200) -> jax.Array:
-    """An American put on a CRR tree as one would first write it, with nodes that scale with spot."""
+    """An American put on a CRR tree as one would first write it: nodes scale with the spot."""
     up, growth = np.exp(0.25 / steps**0.5), np.exp(0.05 / steps)
     p, paid = (growth - 1 / up) / (up - 1 / up), 100 - spot * up ** jnp.arange(-steps, steps + 1)
 

@@ -38,7 +38,8 @@ def run(folder: Path, quick: bool) -> Iterator[str]:
     yield verdicts("guan", ours)
     true = jt.price(jt.Asian("call", 100, 1, [0.2, 0.4, 0.6, 0.8, 1]), MARKET)
     yield (
-        "The five-fixing Asian's code treats every step as a fixing, has its weights off by one and "
+        "The five-fixing Asian's code treats every step as a fixing, has its weights "
+        "off by one and "
         f"drops the first fixing. Ours is on its tree and grid; the true value is {true:.5f}.\n"
     )
 

@@ -45,10 +45,14 @@ def run(folder: Path, quick: bool) -> Iterator[str]:
     yield verdicts("langat", ours)
     yield (
         "Row n has n steps and an expiry of n weeks, so the tables show no convergence. The whole "
-        "trinomial column is wrong: its stock has no growth. The other errors are miscopied digits.\n"
+        "trinomial column is wrong: its stock has no growth. The other errors are "
+        "miscopied digits.\n"
     )
     rolled = jt.price(jt.Vanilla("put", 110, 0.5), MARKET, tree("trinomial", 26))
-    yield f"At 26 steps the closed sum is {closed_sum(26, 0.5):.12f}, and the rollback {rolled:.12f}.\n"
+    yield (
+        f"At 26 steps the closed sum is {closed_sum(26, 0.5):.12f}, and the rollback "
+        f"{rolled:.12f}.\n"
+    )
 
     weeks = np.arange(1, 27)
     european, american = jt.price(
@@ -62,7 +66,8 @@ def run(folder: Path, quick: bool) -> Iterator[str]:
     with figure(folder / "boundary.png", xlabel="weeks to expiry", ylabel="spot") as axis:
         axis.plot(26 - 52 * times, boundary, label="exercise at or below this spot")
     yield (
-        f"Their American put curve is the European price: {european[-1]:.5f} at 26 weeks, where the "
+        f"Their American put curve is the European price: {european[-1]:.5f} at 26 "
+        "weeks, where the "
         f"American is {american[-1]:.5f}.\n\n![Prices](put_curve.png)\n![Boundary](boundary.png)\n"
     )
 
@@ -70,7 +75,8 @@ def run(folder: Path, quick: bool) -> Iterator[str]:
     exact = jt.analytic.black_scholes("put", 100, strikes, 0.5, 0.05, 0.25)
 
     def error(method: str, steps: int) -> str:
-        return f"{rms(jt.price(jt.Vanilla('put', strikes, 0.5), MARKET, tree(method, steps)) - exact):.2e}"
+        prices = jt.price(jt.Vanilla("put", strikes, 0.5), MARKET, tree(method, steps))
+        return f"{rms(prices - exact):.2e}"
 
     # A trinomial tree of n steps takes 3 n² multiplications, and a binomial one n².
     rows = [
@@ -78,4 +84,7 @@ def run(folder: Path, quick: bool) -> Iterator[str]:
         for n in ([26] if quick else [26, 100, 400])
     ]
     yield table(("Steps", "Trinomial RMS error", "Binomial", "Binomial at equal work"), rows)
-    yield "Twice as fast per step is only that one trinomial step is two binomial ones. At equal work little is left.\n"
+    yield (
+        "Twice as fast per step is only that one trinomial step is two binomial ones. "
+        "At equal work little of the gain is left.\n"
+    )

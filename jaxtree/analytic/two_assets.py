@@ -21,7 +21,9 @@ def margrabe(
     """
     poison, spots, vols, corr, div_yields = _pair(spots, vols, corr, div_yields)
     vol = _ratio_vol(vols, corr)
-    return poison * black_scholes("call", *spots, expiry, div_yields[1], vol, div_yields[0])
+    return poison * black_scholes(
+        "call", spots[0], spots[1], expiry, div_yields[1], vol, div_yields[0]
+    )
 
 
 def stulz(

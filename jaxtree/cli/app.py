@@ -327,5 +327,5 @@ def main() -> None:
         if "--coordinator" not in " ".join(sys.argv):
             raise
         # A clean exit would wait for the process that is gone.
-        report(f"error: lost contact with another process: {error}")
+        report(f"error: the run across processes failed, perhaps as one died: {error}")
         os._exit(2)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from jaxtree.storage import save_market
 
 # The surface's spots, in at-the-money standard deviations at the last expiry.
 KNOTS = np.array([-3, -2, -1.35, -0.9, -0.6, -0.36, -0.17, 0, 0.17, 0.36, 0.6, 0.9, 1.35, 2])
-FIT_STEPS = 128
+FIT_STEPS = 112
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +57,7 @@ def run_calibrate(
             "no out-of-the-money quote has a bid and a vol: check --spot, --min-days and --max-days"
         )
 
-    contracts = chain.book(rows, 0.0).contract
+    contracts: Any = chain.book(rows, 0.0).contract
     with progress("iterations", flags.iterations) as done:
         fit = calibrate(
             chain.mid[rows],
@@ -67,7 +68,7 @@ def run_calibrate(
             ask=chain.ask[rows],
             smoothness=flags.smoothness,
             iterations=flags.iterations,
-            tolerance=0.02,
+            tolerance=0.05,
             lattice=Accurate(FIT_STEPS) if engine.automatic else engine.lattice,
             mesh=engine.mesh,
             callback=lambda *_: done(1),
@@ -92,11 +93,11 @@ def run_calibrate(
     if not fit.converged:
         report("warning: the surface was saved, but the fit had not converged")
     if plot:
-        curves = (
+        line, bid, ask = (
             solve(engine, chain, np.where(chosen, x, np.nan), lambda _: None)[0]
             for x in (model, chain.bid, chain.ask)
         )
-        plots.smiles(plot, chain, chosen, *curves, label="fitted")
+        plots.smiles(plot, chain, chosen, line, bid, ask, label="fitted")
     return reporter.finish()
 
 
@@ -111,6 +112,7 @@ def first_guess(
     levels = np.sqrt(np.maximum(forward, money**2 / 4))
     spots = market.spot * np.exp(KNOTS * money[-1] * np.sqrt(times[-1]))
     surface = LocalVol(times, spots, np.outer(levels, np.ones(len(spots))))
+    pillars = times[::-3][::-1]  # the yield changes slowly, and each pillar costs steps
     return dataclasses.replace(
-        market, vol=surface, div_yield=Curve(times, market.div_yield + 0 * times)
+        market, vol=surface, div_yield=Curve(pillars, market.div_yield + 0 * pillars)
     )

@@ -103,9 +103,7 @@ class Product(NamedTuple):
 
 @cache
 def _arguments(kind: Any) -> dict[str, bool]:
-    parameters = inspect.signature(
-        kind.__init__ if isinstance(kind, type) else kind
-    ).parameters.values()
+    parameters = inspect.signature(vars(kind).get("__init__", kind)).parameters.values()
     return {each.name: each.default is each.empty for each in parameters if each.name in FIELDS}
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -168,7 +169,9 @@ class Asian(Option):
                 grid, averages, 2 if self.interpolation == "linear" else 4
             )
             near = [take(values, start + k) for k in range(len(weights))]
-            read = weigh(weights, near) if weigh else sum(map(jnp.multiply, weights, near))
+            read = (
+                weigh(weights, near) if weigh else reduce(jnp.add, map(jnp.multiply, weights, near))
+            )
         return jnp.moveaxis(read, -1, 0)
 
     def _offer_after(self, nodes: Nodes, done: Array) -> Offer:

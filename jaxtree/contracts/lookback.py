@@ -56,7 +56,7 @@ class Lookback(Option):
     strike: Numbers | None
     expiry: Numbers
     strike_type: str = eqx.field(static=True)
-    running_extreme: Numbers | None
+    running_extreme: Numbers  # None until there is a market
     monitoring_times: Numbers | None
     exercise: Exercise
     extremes: Extremes | None = eqx.field(init=False, repr=False)

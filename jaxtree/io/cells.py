@@ -88,7 +88,7 @@ class Notation:
         options: ReadOptions,
     ) -> "Notation":
         """Settle the conventions from the flags, or from cells that can be read only one way."""
-        marks = set()
+        marks: set[str] = set()
         for cell in {cell for cell in numbers if isinstance(cell, str)}:
             if ("," in cell or ("." in cell and "." not in marks)) and len(
                 found := _readings(cell.replace("%", ""))
@@ -212,7 +212,8 @@ class Notation:
                 # Anything larger may be a date, and NaN fails the comparison too.
                 if all(abs(value) < 1e7 for value in values) and bool not in set(map(type, cells)):
                     return values, {}
-        read, known = getattr(self, reader), {}
+        read = getattr(self, reader)
+        known: dict[str, Any] = {}
         results: list[Any] = []
         remedies = {}
         for row, cell in enumerate(cells):

@@ -207,7 +207,7 @@ def _quotes(
                     fault = fault or f"{columns[name]} is {cells[name]!r}: {remedy}"
         for name, seen in (("spot", chain.spots), ("date", chain.stamps)):
             if name in found:
-                seen.add(found.pop(name))  # type: ignore[attr-defined]
+                seen.add(found.pop(name))
         found = coded | found
         for name in ("right", "strike"):
             if name in coded and found[name] != coded[name]:

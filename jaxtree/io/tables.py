@@ -136,8 +136,8 @@ def read_table(path: Path, names: Mapping[str, str], options: ReadOptions) -> Ta
 
     with _about(name):
         path = rereadable(path)
-        with open(path, "rb") as file:
-            magic = file.read(4)
+        with open(path, "rb") as raw:
+            magic = raw.read(4)
         if magic == b"PK\3\4":
             return _sheet(name, xlsx_rows(path, options.sheet), score, None)
         if magic == b"\xd0\xcf\x11\xe0":

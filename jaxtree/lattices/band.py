@@ -121,7 +121,7 @@ class Band(Tree):
                 local, timeline, origin, spacing, least, first, middle, width
             )
         else:
-            fits = sum(total(1 - (chance > -1e-12)) for chance in probabilities) == 0
+            fits = total(reduce(jnp.add, [1 - (p > -1e-12) for p in probabilities])) == 0
         steps = Step(
             moving=moving,
             period=timeline.period,
@@ -171,7 +171,7 @@ class Band(Tree):
 
     def move(self, step: Step) -> Move:
         move = jax.tree.map(lambda rows: row(rows, step.period), self.moves)
-        if self.tilts is None:
+        if self.tilts is None or step.moving is None:
             return move
         pairs = zip(move.weights, self.tilts, strict=True)
         return move._replace(

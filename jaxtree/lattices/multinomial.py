@@ -181,7 +181,9 @@ def _pack(most: int, assets: int, basis: Array) -> tuple[Array, Array]:
     """
     size = math.comb(most + assets, assets)
     index = left = jnp.arange(size, dtype="int32")
-    totals, neighbours, rise = [], [], jnp.zeros((), "int32")
+    totals: list[Array] = []
+    neighbours: list[Array] = []
+    rise = jnp.zeros((), "int32")
     for j in range(assets, 0, -1):
         ranks = jnp.array([math.comb(t + j - 1, j) for t in range(most + 2)], "int32")
         total = jnp.searchsorted(ranks, left, "right") - 1

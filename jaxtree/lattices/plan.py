@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtree.lattices.base import Request
-from jaxtree.lattices.timeline import Periods, cut, is_ahead, total
+from jaxtree.lattices.timeline import Periods, cut, first_index, is_ahead, total
 from jaxtree.market import Market
 
 # The spacing when there is no vol. Any smaller, and rounding would show in gamma.
@@ -61,7 +61,7 @@ def make_plan(request: Request, market: Market, steps: int) -> Plan:
     share = share / jnp.maximum(total(share), 1e-300)
     grid, narrowing = jnp.zeros(len(share), int), zooms
     if sharp:
-        grid = 1 * (jnp.arange(len(share)) < jnp.argmax(periods.kind == len(dates)))
+        grid = 1 * (jnp.arange(len(share)) < first_index(periods.kind == len(dates)))
         narrowing = zooms[grid]
 
     widening = jnp.ones(())

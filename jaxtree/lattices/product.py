@@ -175,9 +175,9 @@ class ProductNodes(SpaceNodes):
             )
             values = values - within.var() / 2 * jnp.diff(padded, 2, axis)
         # The nodes' own movement is applied by differences, which see a jump as well as a slope.
-        inverse = jnp.stack([solve(basis, column) for column in np.eye(assets)], 1)
+        inverse = jnp.stack([solve(basis, column) for column in jnp.eye(assets)], 1)
         moved = jnp.tensordot(inverse, jnp.log(self.spots / spots), 1)
-        return values + sum(moved[a] * jnp.gradient(values, axis=a) for a in range(assets))
+        return values + (moved * jnp.array(jnp.gradient(values), ndmin=assets + 1)).sum(0)
 
 
 class ProductTree(Space):

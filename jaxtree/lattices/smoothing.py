@@ -75,9 +75,7 @@ def slope(margin: Array, axes: tuple[int, ...]) -> Array:
     margin = lax.stop_gradient(margin)
 
     def change(axis: int) -> Array:
-        ahead, behind = (
-            lax.slice_in_dim(margin, *ends, axis=axis) for ends in ((2, None), (0, -2))
-        )
+        ahead, behind = (lax.slice_in_dim(margin, a, b, axis=axis) for a, b in ((2, None), (0, -2)))
         ends = [(int(axis == a),) * 2 for a in range(-margin.ndim, 0)]
         return jnp.pad((ahead - behind) / 2, ends)
 

@@ -62,7 +62,7 @@ class Textbook(EqualSteps):
         random = peak > 0
         variance, peak = (jnp.where(random, x, 1e-4) for x in (step.variance, peak))
         glide, spacing, probabilities = jax.vmap(
-            lambda *row: self.formula(Setting(*row, peak, steps, moneyness))
+            lambda mean, spread: self.formula(Setting(mean, spread, peak, steps, moneyness))
         )(drift, variance)
         return Branches(
             jnp.where(random, glide, drift),

@@ -88,6 +88,11 @@ def row(table: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
 
+def first_index(marked: Array) -> Array:
+    """0 if none is marked. `argmax` cannot be lowered in 64 bits under a caller's 32-bit `jit`."""
+    return jnp.where(marked, np.arange(len(marked)), len(marked)).min() % len(marked)
+
+
 def total(values: Array) -> Array:
     """The sum over periods. Without dates it needs no reduction, which `kernel` cannot merge."""
     return sum(values[1:], values[0]) if len(values) <= 2 else values.sum(0)
