@@ -87,7 +87,7 @@ class Schedule(eqx.Module):
     def roll_slices(self, tree: Tree, observe: Observer) -> tuple[Array, Any]:
         arithmetic, contract = self.arithmetic, self.arithmetic.narrow(self.contract)
         dated = self.dated()
-        actions = [action for _, action in dated] + [_regrid] * tree.regrids
+        actions = [action for _, action in dated] + [self._regrid] * tree.regrids
 
         def on_slice(action: Action) -> Callable[[Moment, Array], Array]:
             def apply(moment: Moment, stored: Array) -> Array:
@@ -197,10 +197,14 @@ class Schedule(eqx.Module):
             values = nodes.or_paid(values, offer.value)
         return self._walled(nodes, values)
 
-
-def _regrid(tree: Tree, moment: Moment, after: Array) -> Array:
-    spots = tree.nodes(tree.before(moment.step), moment.passed).spots
-    return tree.reread(after, moment.step, spots, None)
+    def _regrid(self, tree: Tree, moment: Moment, after: Array) -> Array:
+        nodes = tree.nodes(tree.before(moment.step), moment.passed)
+        values = tree.reread(after, moment.step, nodes.spots, None)
+        if (walls := self.contract.walls()) is None:
+            return values
+        watched = walls.only_if(_watching(walls, nodes.time))
+        inside = tree.reread(after, moment.step, nodes.spots, watched)
+        return jnp.where(watched.depth(nodes.spots) > 0, inside, values)
 
 
 def _watching(walls: Walls, time: Array) -> Array:

@@ -5,10 +5,16 @@ import json
 import pytest
 from conftest import DATA
 
+# Five assets take minutes, so the usual run has a sample of that file.
+FILES = [pytest.param(path, False, id=path.stem) for path in sorted(DATA.glob("*.json"))]
+FILES.append(pytest.param(DATA / "multi_asset.json", True, id="all_assets", marks=pytest.mark.slow))
 
-@pytest.mark.parametrize("path", sorted(DATA.glob("*.json")), ids=lambda path: path.stem)
-def test_reference_cases(path, command, tmp_path):
+
+@pytest.mark.parametrize(("path", "whole"), FILES)
+def test_reference_cases(path, whole, command, tmp_path):
     cases = json.loads(path.read_text())
+    if not whole and path.stem == "multi_asset":
+        cases = [case for case in cases if len(case["trade"]["spots"]) <= 3][::3]
     (tmp_path / "book.json").write_text(json.dumps([case["trade"] for case in cases]))
     greeks = ["--greeks"] * any(len(case["expected"]) > 1 for case in cases)
     done = command("price", "book.json", "--format", "json", *greeks)

@@ -50,7 +50,7 @@ ALIASES = {
     "timetoexpiry timetomaturity ttm years",
     "days": "dte daystoexpiry daystomaturity expirydays maturitydays",
     "rate": "r riskfreerate interestrate riskfree domesticrate",
-    "div_yield": "q dividendyield yield foreignrate",
+    "div_yield": "q dividendyield dividendrate divrate yield foreignrate",
     "vol": "sigma σ volatility impliedvol impliedvolatility iv",
     "corr": "correlation",
     "lower": "lowerbarrier",

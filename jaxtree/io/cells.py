@@ -23,6 +23,7 @@ _FORMS = {
     )
     for mark, other in (".,", ",.")
 }
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _RIGHTS = {"c": "call", "calls": "call", "p": "put", "puts": "put"}
 _STYLES = {"e": "european", "eu": "european", "a": "american", "am": "american", "b": "bermudan"}
 
@@ -31,9 +32,14 @@ def is_blank(cell: Any) -> bool:
     return cell is None or cell is ABSENT or (isinstance(cell, str) and not cell.strip())
 
 
+def _ordinary(text: str) -> str:
+    """With full-width letters and digits as ordinary ones."""
+    return text.translate(_FULL_WIDTH)
+
+
 def _readings(text: str) -> dict[str, float]:
     """The value of a number under each decimal mark that fits it."""
-    text = " ".join(_CURRENCY.sub("", text).replace("−", "-").split())
+    text = " ".join(_CURRENCY.sub("", _ordinary(text)).replace("−", "-").split())
     text = re.sub(r"^\((.*)\)$|^- ", r"-\1", text)
     return {
         mark: float(re.sub(rf"[^\deE+\-{mark}]", "", text).replace(",", "."))
@@ -131,7 +137,9 @@ class Notation:
         return self.number(cell)
 
     def name(self, cell: Any) -> str:
-        return "-".join(re.split(r"[\s_-]+", str(cell).strip().lower())).replace("-and-", "-")
+        return "-".join(re.split(r"[\s_-]+", _ordinary(str(cell)).strip().lower())).replace(
+            "-and-", "-"
+        )
 
     def right(self, cell: Any) -> str:
         return _RIGHTS.get(self.name(cell), self.name(cell))

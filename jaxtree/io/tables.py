@@ -95,6 +95,9 @@ class Table:
         """Columns that are nearly, but not quite, the name of a field."""
         unknown = [column for column in self.header if plain_name(column) not in names]
         near = {c: get_close_matches(plain_name(c)[:40], names, 1, 0.78) for c in unknown}
+        # An abbreviation, such as div, is not close by that measure.
+        for column in (c for c in unknown if not near[c] and len(plain_name(c)) == 3):
+            near[column] = [name for name in names if name.startswith(plain_name(column))]
         return {column: names[match[0]] for column, match in near.items() if match}
 
 

@@ -5,7 +5,7 @@ steps^1.5 rather than steps^2 and every slice has the same shape.
 """
 
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxtree.interpolation import Ruler, interpolate
 from jaxtree.lattices.base import Request, Tree
+from jaxtree.lattices.local_weights import chance_of_moving, linear_probabilities
 from jaxtree.lattices.timeline import Periods, Timeline, row, sum_before, total
 from jaxtree.local_vol import LocalVol
 from jaxtree.market import Accrual, Market
@@ -110,14 +111,10 @@ class Band(Tree):
         width = -(-(2 * half_width + 1) // VECTOR) * VECTOR
         discount, moving, tilts = jnp.exp(-accrual.rate), None, None
         if local is not None:
-            # Weights are linear in the chance of moving, with the tilt that gives the growth.
-            rise, fall = jnp.expm1(spacing), -jnp.expm1(-spacing)
-            growth = jnp.expm1(accrual.rate - accrual.div_yield)
-            probabilities = -growth / (rise + fall), jnp.ones(1), growth / (rise + fall)
-            tilts = tuple(discount * x for x in (rise / (rise + fall), -1, fall / (rise + fall)))
-            least = jnp.maximum(growth / rise, -growth / fall)
+            probabilities, gains, least = linear_probabilities(accrual, spacing)
+            tilts = tuple(discount * gain for gain in gains)
             first = lax.stop_gradient((lead + sum_before(pull * timeline.counts)) / spacing)
-            moving, fits = _chance_of_moving(
+            moving, fits = chance_of_moving(
                 local, timeline, origin, spacing, least, first, middle, width
             )
         else:
@@ -292,33 +289,6 @@ def _window(values: Array, start: Array, size: int) -> Array:
 
 def _weigh(weights: Sequence[Array], values: Array, start: Array, size: int) -> Array:
     return reduce(jnp.add, [w * _window(values, start + k, size) for k, w in enumerate(weights)])
-
-
-def _chance_of_moving(
-    surface: LocalVol,
-    timeline: Timeline,
-    origin: Array,
-    spacing: Array,
-    least: Array,
-    first: Array,
-    middle: Array,
-    width: int,
-) -> tuple[Array, Array]:
-    """For each step and node, and whether it is sound. `least` keeps the weights positive.
-
-    Each period has a table twice as wide as the band, around its `first` middle node. The band
-    slides along it outside the loop, where reverse mode need not touch the whole table each step.
-    """
-    periods, first, spacing = timeline.periods, jnp.floor(first), spacing[:, None]
-    log_spots = jnp.log(origin) + (first[:, None] + np.arange(-width, width)) * spacing
-    variance = surface.variance(periods.start, periods.end, log_spots)
-    # Dividing last makes XLA store the table, rather than compute it anew for every step.
-    scale = timeline.counts[:, None] * spacing**2
-    tables = jnp.where(variance < least[:, None] * scale, least[:, None] * scale, variance) / scale
-    window = (middle - timeline.spread(first)).astype(int) + width // 2
-    fits = ((window >= 0) & (window <= width)).all() & (tables <= 1 + 1e-12).all()
-    starts = timeline.period * 2 * width + window
-    return jax.vmap(partial(_window, tables.ravel(), size=width))(starts), fits
 
 
 def follow_dividends(
