@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jaxlib
 from jax.experimental import serialize_executable
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh
 
 from jaxtree.batching import Layout, measure_book, rows_at_once
@@ -20,7 +21,6 @@ from jaxtree.induction import Trade
 from jaxtree.kernel import xla_is_known
 from jaxtree.lattices.base import Lattice
 from jaxtree.sweeps import Measure
-from jaxtree.terms import is_traced
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -32,6 +32,9 @@ CPU_OPTIONS: Options = (
 HURRY: Options = (("xla_backend_optimization_level", 0),)
 
 _disk: "DiskCache | None" = None
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
 
 
 def run_compiled(
@@ -45,16 +48,12 @@ def run_compiled(
     """`hurry` halves the time to compile but makes a run ten times slower."""
     layout = Layout(mesh, batch or rows_at_once(book))
     # Only the outermost jit may have options, and a caller's jit traces even known values.
-    if is_traced(book) or _is_being_traced():
+    if get_opaque_trace_state() != _UNTRACED:
         return _compiler()(measure, book, lattice, layout)
     options = CPU_OPTIONS + HURRY * hurry if xla_is_known() else ()
     if _disk is not None:
         return _disk.load(options, measure, book, lattice, layout)(book, lattice)
     return _compiler(options)(measure, book, lattice, layout)
-
-
-def _is_being_traced() -> bool:
-    return is_traced(jax.device_put(0.0))
 
 
 @cache

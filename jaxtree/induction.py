@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtree.arithmetic.base import Arithmetic
+from jaxtree.arithmetic.base import FLOAT64, Arithmetic
 from jaxtree.checks import Check
 from jaxtree.contracts.base import Contract
 from jaxtree.lattices.base import Lattice, Request, Tree
@@ -23,7 +23,7 @@ class Trade(NamedTuple):
 
     contract: Contract
     market: Any
-    arithmetic: Arithmetic = Arithmetic()
+    arithmetic: Arithmetic = FLOAT64
 
     def schedule(self) -> Schedule:
         return Schedule(self.contract, self.market.drops(), self.arithmetic)

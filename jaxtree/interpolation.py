@@ -171,7 +171,9 @@ def interpolate_exercisable(
         marks = jnp.where(
             (np.arange(ruler.width) > first) & (np.arange(ruler.width) < last), marks, 0
         )
-    cell = ruler.cell(spots)
+    # XLA stores the result of a division, and recomputes anything cheaper for each of its uses.
+    one = lax.stop_gradient(ruler.spacing / ruler.spacing)
+    marks, cell = marks / one, ruler.cell(spots)
     near = {k: take(marks, cell + k) for k in range(-3, 5)}
 
     # The nearest boundary wins, and says where the six nodes start and which way the premium rises.
@@ -183,6 +185,8 @@ def interpolate_exercisable(
     if walls is not None:
         side = jnp.where((start >= first) & (start + POINTS - 1 <= last), side, 0)
     start = _keep_inside(ruler, jnp.where(side == 0, cell - 2, start), spots, walls)
+
+    start, side = (start / one).astype(int), (side / one).astype(int)
 
     roots = jnp.sqrt(jnp.where(premium > 0, premium, 1e-300))
     both = jnp.concatenate([values, roots], -1)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxtree.arithmetic.base import Arithmetic
+from jaxtree.arithmetic.base import FLOAT64, Arithmetic
 from jaxtree.arithmetic.float32 import Float32
 from jaxtree.checks import AccuracyWarning, InputError, enforce, first_true
 from jaxtree.compilation import run_compiled
@@ -49,7 +49,7 @@ def price(
     `jit`, `vmap` or `grad` values are not known in time for that: a bad trade is NaN there, and
     so are its derivatives.
     """
-    book = Trade(contract, market, arithmetic or Arithmetic())
+    book = Trade(contract, market, arithmetic or FLOAT64)
     return run(measure_price, book, lattice, mesh, batch)["price"]
 
 
@@ -103,13 +103,14 @@ def run(
     lattice = lattice or Accurate()
     check_call(book, lattice)
     book = book._replace(contract=book.contract.in_market(book.market))
-    enforce(on_host(book.contract).fits(on_host(book.market)))
+    contract, market, _ = on_host(book)
+    enforce(contract.fits(market))
     results = run_compiled(measure, book, lattice.for_market(book.market), mesh, batch=batch)
     if is_traced(results):
         return results | {
             "price": results["price"] * jnp.where(results["doubt"] == jnp.inf, jnp.nan, 1)
         }
-    raise_on_failure(book, lattice, results["price"])
+    raise_on_failure(book, lattice, np.asarray(results["price"]))
     if warn and (doubtful := relative_doubt(book, results) > DOUBTFUL).any():
         worst = np.asarray(results["doubt"])[doubtful].max()
         fault = (

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxtree.arithmetic.base import Arithmetic
+from jaxtree.arithmetic.base import FLOAT64, Arithmetic
 from jaxtree.checks import AccuracyWarning, InputError
 from jaxtree.contracts.base import Contract
 from jaxtree.contracts.vanilla import Vanilla
@@ -88,7 +88,7 @@ def greeks(
         raise InputError(f"extra has '{names[0]}', which is for one asset: use jax.grad instead")
     results = run(
         MeasureGreeks(tuple(sorted(set(names)))),
-        Trade(contract, market, arithmetic or Arithmetic()),
+        Trade(contract, market, arithmetic or FLOAT64),
         lattice,
         mesh,
         batch,

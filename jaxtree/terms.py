@@ -99,7 +99,9 @@ def is_traced(tree: Any) -> bool:
 
 
 def on_host(tree: T) -> T:
-    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
+    return jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf), tree
+    )
 
 
 def numbers(name: str, value: Any) -> Numbers:

@@ -9,12 +9,14 @@ import jax
 import numpy as np
 import pytest
 
-# Most of the suite's time is compilation, which these halve. The reference cases and the commands
-# run in other processes, as a user's would, and so test fully optimised code.
-USERS_ENVIRONMENT = dict(os.environ)
+from jaxtree import compilation
+
+# Most of the suite's time is compilation, which these halve. The reference cases and the tests
+# that ask for `optimised` run fully optimised code, as a user does.
+USERS_FLAGS = os.getenv("XLA_FLAGS", "")
 QUICK = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 if jax.__version_info__[:2] == (0, 10):
-    os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} {QUICK}"
+    os.environ["XLA_FLAGS"] = f"{USERS_FLAGS} {QUICK}"
 gc.set_threshold(1_000_000, 50, 50)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
@@ -36,7 +38,15 @@ def environment(tmp_path_factory):
     """For running the command. Parallel workers share one cache of compiled programs."""
     root = tmp_path_factory.getbasetemp()
     shared = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
-    return USERS_ENVIRONMENT | {"JAXTREE_CACHE": str(shared / "compiled")}
+    return dict(os.environ) | {"JAXTREE_CACHE": str(shared / "compiled")}
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For tests that spend longer running than compiling."""
+    full = (*compilation.CPU_OPTIONS, ("xla_backend_optimization_level", 3))
+    monkeypatch.setattr(compilation, "CPU_OPTIONS", full)
+    return {"XLA_FLAGS": USERS_FLAGS}
 
 
 @pytest.fixture

@@ -34,7 +34,7 @@ def test_standard_book(standard_book, mirrored):
     assert rms(got.vega - standard_book["ref_vega"]) <= 0.03
 
 
-def test_steps_buy_accuracy_and_the_estimate_covers_the_error(standard_book):
+def test_steps_buy_accuracy_and_the_estimate_covers_the_error(standard_book, optimised):
     puts, market = book_of(standard_book)
     price, error = jt.estimate(puts, market)
     actual = abs(price - standard_book["ref_price"])

@@ -254,6 +254,8 @@ def test_standard_input_a_closed_pipe_and_an_interrupt(tmp_path, environment):
         "text": True,
         "cwd": tmp_path,
         "env": environment,
+        # A shell that runs the tests in the background has them ignore Ctrl-C.
+        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     }
     with (
         open(tmp_path / "book.csv") as book,

@@ -9,7 +9,7 @@ from experiments import peers
 
 
 @pytest.mark.parametrize("dividends", [None, [[0.2, 1.5], [0.7, 1.5]]])
-def test_a_vol_returns_its_quote(dividends):
+def test_a_vol_returns_its_quote(dividends, optimised):
     rng = np.random.default_rng(0)
     vols, styles = np.exp(rng.uniform(np.log(0.03), np.log(3), 300)), ["european", "american"] * 150
     terms = jt.Vanilla(

@@ -62,7 +62,7 @@ def test_the_slides_one_asset_table():
         assert (abs(got - np.array(row)) <= np.array([5e-4, 5e-4, 5e-6])).all()
 
 
-def test_one_simplex_has_order_a_half_and_a_mirrored_pair_order_one():
+def test_one_simplex_has_order_a_half_and_a_mirrored_pair_order_one(optimised):
     steps, errors = [10, 40, 160], []
     turns = [
         np.array([[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]])

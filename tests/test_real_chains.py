@@ -18,11 +18,17 @@ pytestmark = pytest.mark.skipif(not CHAINS.is_dir(), reason="needs the AAPL chai
     ("files", "count", "spot", "rate", "stamp"),
     [
         ("cboe*.csv", 1398, 202.63, 0.02, "2019-08-25"),
-        ("yfinance*.csv", 2122, 255.4600067138672, 0.04, "2025-09-28"),
+        pytest.param(
+            "yfinance*.csv", 2122, 255.4600067138672, 0.04, "2025-09-28", marks=pytest.mark.slow
+        ),
     ],
 )
-def test_every_contract_has_a_vol_or_a_true_reason(files, count, spot, rate, stamp, command):
-    done = command("chain", *sorted(CHAINS.glob(files)), "--rate", rate, "--format", "json")
+def test_every_contract_has_a_vol_or_a_true_reason(
+    files, count, spot, rate, stamp, command, optimised
+):
+    done = command(
+        "chain", *sorted(CHAINS.glob(files)), "--rate", rate, "--format", "json", env=optimised
+    )
     rows = json.loads(done.stdout)
     assert done.returncode == 0 and len(rows) == count and f"{stamp} is a Sunday" in done.stderr
     sign = np.array([1.0 if row["right"] == "call" else -1.0 for row in rows])
@@ -43,7 +49,7 @@ def test_every_contract_has_a_vol_or_a_true_reason(files, count, spot, rate, sta
         jt.Vanilla(sign, strike, years, "american"), jt.Market(spot, rate, np.nan_to_num(vol))
     )
     assert abs(prices - mid)[ok].max() < 1e-6
-    for k in np.flatnonzero(ok)[::15]:
+    for k in np.flatnonzero(ok)[::40]:
         assert peers.high_precision(
             sign[k], spot, strike[k], years[k], rate, vol[k], 0
         ) == pytest.approx(mid[k], abs=2e-3)

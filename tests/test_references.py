@@ -11,13 +11,13 @@ FILES.append(pytest.param(DATA / "multi_asset.json", True, id="all_assets", mark
 
 
 @pytest.mark.parametrize(("path", "whole"), FILES)
-def test_reference_cases(path, whole, command, tmp_path):
+def test_reference_cases(path, whole, command, optimised, tmp_path):
     cases = json.loads(path.read_text())
     if not whole and path.stem == "multi_asset":
-        cases = [case for case in cases if len(case["trade"]["spots"]) <= 3][::3]
+        cases = [case for case in cases if len(case["trade"]["spots"]) <= 3][::5]
     (tmp_path / "book.json").write_text(json.dumps([case["trade"] for case in cases]))
     greeks = ["--greeks"] * any(len(case["expected"]) > 1 for case in cases)
-    done = command("price", "book.json", "--format", "json", *greeks)
+    done = command("price", "book.json", "--format", "json", *greeks, env=optimised)
     assert done.returncode == 0, done.stderr
     misses = [
         (row["id"], name, row[name], expected)

@@ -46,3 +46,6 @@ class Arithmetic(Terms):
 
     def overwrite(self, tree: Tree, spare: Array, values: Array, later: Array, step: Any) -> Array:
         return tree.overwrite(spare, values, later, step)
+
+
+FLOAT64 = Arithmetic()

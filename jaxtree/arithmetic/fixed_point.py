@@ -116,20 +116,20 @@ class FixedPoint(Arithmetic):
         amounts = jnp.asarray(amounts)
         if amounts.dtype == jnp.int64 and not amounts.weak_type:
             return amounts
-        least = -(2 ** (self.word_bits - 1)) if optional else -(2.0**62)
-        scaled = jnp.round(amounts * 2**self.frac_bits)
-        return self._word(
-            jnp.where(scaled > least, jnp.minimum(scaled, 2.0**62), least).astype(int),
-            scaled != scaled,
-        )
+        scaled, half = jnp.round(amounts * _power(self.frac_bits)), _power(self.word_bits - 1)
+        fits = (scaled < half) & (optional or scaled >= -half)
+        top = 2.0**62 if self.overflow == "wrap" else half - 1
+        bottom = -(2.0**62) if self.overflow == "wrap" and not optional else -half
+        word = jnp.where(scaled > bottom, jnp.where(scaled < top, scaled, top), bottom).astype(int)
+        return self._word(word, ~fits) if self.overflow == "wrap" else 2 * word + ~fits
 
     def decode(self, values: Array) -> tuple[Array, Array]:
-        return (values >> 1) * 2**-self.frac_bits, (values & TAINT) > 0
+        return (values >> 1) / _power(self.frac_bits), (values & TAINT) > 0
 
     def weight(self, weight: Array) -> tuple[Array, Array]:
         """Its word, and whether it did not fit."""
-        half = 2 ** (self.weight_bits - 1)
-        scaled = jnp.round(weight * 2**self.weight_frac_bits)
+        half = _power(self.weight_bits - 1)
+        scaled = jnp.round(weight * _power(self.weight_frac_bits))
         word = jnp.clip(scaled, -half, half - 1)
         return word.astype(int), word != scaled
 
@@ -154,6 +154,10 @@ class FixedPoint(Arithmetic):
 
     def overwrite(self, tree: Tree, spare: Array, values: Array, later: Array, step: Any) -> Array:
         return tree.store_flat(values, spare)
+
+
+def _power(bits: Array) -> Array:
+    return (1 << bits.astype(int)).astype(float)
 
 
 @jax.custom_jvp

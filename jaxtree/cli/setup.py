@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxtree.arithmetic.base import Arithmetic
+from jaxtree.arithmetic.base import FLOAT64, Arithmetic
 from jaxtree.arithmetic.fixed_point import FixedPoint
 from jaxtree.arithmetic.float32 import Float32
 from jaxtree.checks import InputError
@@ -55,7 +55,7 @@ def start(
             'and pip install ".[cuda]" in the jaxtree folder'
         ) from None
     mesh = Mesh(np.array(devices), ("trades",)) if len(devices) > 1 else None
-    return Engine(lattice, mesh, arithmetic or Arithmetic())
+    return Engine(lattice, mesh, arithmetic or FLOAT64)
 
 
 def choose_arithmetic(name: str, rounding: str | None, overflow: str | None) -> Arithmetic:
@@ -67,7 +67,7 @@ def choose_arithmetic(name: str, rounding: str | None, overflow: str | None) -> 
             f"--arithmetic is '{name}': give float64, float32, or WORD.FRACTION bits such as "
             "32.20, which alone takes --rounding and --overflow"
         )
-    return Float32() if name == "float32" else Arithmetic()
+    return Float32() if name == "float32" else FLOAT64
 
 
 def _cache_folder() -> Path | None:
