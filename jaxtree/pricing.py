@@ -24,6 +24,8 @@ from jaxtree.terms import broadcast, check_dates, is_traced, on_host
 # A doubt of this share of the spot earns a warning.
 DOUBTFUL = 2e-4
 
+DEFAULT_LATTICE = Accurate()
+
 
 class Estimate(NamedTuple):
     price: Array
@@ -100,11 +102,11 @@ def run(
         # Only the slices are single precision, so the rest needs 64 bits for this one call.
         with jax.enable_x64():
             return book.arithmetic.narrow(run(measure, book, lattice, mesh, batch, warn))
-    lattice = lattice or Accurate()
+    lattice = lattice or DEFAULT_LATTICE
     check_call(book, lattice)
     book = book._replace(contract=book.contract.in_market(book.market))
-    contract, market, _ = on_host(book)
-    enforce(contract.fits(market))
+    if type(book.contract).fits is not Contract.fits:
+        enforce(on_host(book.contract).fits(on_host(book.market)))
     results = run_compiled(measure, book, lattice.for_market(book.market), mesh, batch=batch)
     if is_traced(results):
         return results | {
