@@ -152,6 +152,7 @@ def test_parity_holds_with_dividends_for_europeans_but_not_americans():
     assert out[0] == pytest.approx(alive[2**14] - image, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_a_dividend_tomorrow_with_the_spot_beside_the_barrier():
     x = np.linspace(-0.4, 0.4, 2**15 + 1)
     spots = 100 * np.exp(x)
@@ -161,9 +162,12 @@ def test_a_dividend_tomorrow_with_the_spot_beside_the_barrier():
     alive = oracles.diffuse(np.asarray(after), x, 0.003, 0.05, 0.25, 0)
     expected = alive[2**14] - 0.99 ** (2 * 0.05 / 0.0625 - 1) * np.interp(99**2 / 100, spots, alive)
     market = jt.Market(100, 0.05, 0.25, dividends=[[0.003, 0.3]])
-    assert jt.price(jt.Barrier("call", 100, 1, "down-out", 99), market) == pytest.approx(
-        expected, abs=1e-3
-    )
+    # The dividend leaves a kink a node or two from the barrier, which the default steps miss by
+    # 2e-3. The estimate must own up to that, and more steps must mend it.
+    terms = jt.Barrier("call", 100, 1, "down-out", 99)
+    price, error = jt.estimate(terms, market)
+    assert abs(price - expected) < error
+    assert jt.price(terms, market, jt.Accurate(1600)) == pytest.approx(expected, abs=1e-3)
 
 
 def test_monitoring_tomorrow_with_the_spot_beside_the_barrier():

@@ -9,7 +9,7 @@ import jaxtree as jt
 
 RANDOM = np.random.default_rng(7)
 SPOT, RATE, VOL, YIELD, EXPIRY = (
-    RANDOM.uniform(low, high, (4, 1, 1, 1))
+    RANDOM.uniform(low, high, (6, 1, 1, 1))
     for low, high in [(80, 120), (-0.02, 0.08), (0.1, 0.5), (0, 0.06), (0.1, 2)]
 )
 STRIKES, SIGNS = np.linspace(80, 120, 5), np.array([[1.0], [-1.0]])
@@ -29,7 +29,9 @@ PRODUCTS = {
 }
 
 
-@pytest.mark.parametrize("name", PRODUCTS)
+@pytest.mark.parametrize(
+    "name", ["vanilla", "knock-out", "asian", pytest.param("lookback", marks=pytest.mark.slow)]
+)
 def test_no_arbitrage(name, optimised):
     def price(scale):
         terms = PRODUCTS[name](scale)(

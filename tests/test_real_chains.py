@@ -11,16 +11,17 @@ import jaxtree as jt
 from experiments import peers
 
 CHAINS = Path(os.getenv("JAXTREE_CHAINS") or Path(__file__).parents[2] / "shared/chains")
-pytestmark = pytest.mark.skipif(not CHAINS.is_dir(), reason="needs the AAPL chains")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not CHAINS.is_dir(), reason="needs the AAPL chains"),
+]
 
 
 @pytest.mark.parametrize(
     ("files", "count", "spot", "rate", "stamp"),
     [
         ("cboe*.csv", 1398, 202.63, 0.02, "2019-08-25"),
-        pytest.param(
-            "yfinance*.csv", 2122, 255.4600067138672, 0.04, "2025-09-28", marks=pytest.mark.slow
-        ),
+        ("yfinance*.csv", 2122, 255.4600067138672, 0.04, "2025-09-28"),
     ],
 )
 def test_every_contract_has_a_vol_or_a_true_reason(
