@@ -136,6 +136,13 @@ class Nodes(eqx.Module):
         """max(sign (spot - level), 0): a call for +1 and a put for -1."""
         return self.maximum(0.0, sign * (self.spots - level))
 
+    def hinge_offer(self, level: Array, sign: Array) -> Offer:
+        """The offer of being paid sign (spot - level)."""
+        # The signs multiply scalars, so that each line is one multiply-add per node.
+        value = sign * self.spots - sign * level
+        gain = (sign * self.move.payout) * self.spots - sign * level * self.move.interest
+        return Offer(value, gain)
+
     def maximum(self, first: ArrayLike, second: ArrayLike, grids: int = 0) -> Array:
         """The last `grids` state axes sample a continuous state, so a kink may cross them too."""
         # jnp.maximum also propagates NaN, which takes twice as long.

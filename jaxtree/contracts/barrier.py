@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from jaxtree.checks import Check, InputError, not_negative, positive
 from jaxtree.contracts.base import Event
 from jaxtree.contracts.exercise import Exercise, Option, distinct
-from jaxtree.contracts.vanilla import vanilla_intrinsic
 from jaxtree.nodes import NOT_ON_OFFER, Nodes, Offer, Walls
 from jaxtree.terms import (
     SAME_DATE,
@@ -122,7 +121,7 @@ class Barrier(Option):
         return values[0] if self.knocks_in else values
 
     def intrinsic(self, nodes: Nodes) -> Offer:
-        value, gain = vanilla_intrinsic(nodes, self.right, self.strike)
+        value, gain = nodes.hinge_offer(self.strike, self.right)
         return Offer(value + nodes.state([NOT_ON_OFFER, 0]) if self.knocks_in else value, gain)
 
     def walls(self) -> Walls | None:

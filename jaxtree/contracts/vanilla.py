@@ -11,13 +11,6 @@ from jaxtree.nodes import Nodes, Offer
 from jaxtree.terms import Names, Numbers, check_right, numbers, right_sign
 
 
-def vanilla_intrinsic(nodes: Nodes, right: Numbers, strike: Numbers) -> Offer:
-    # The signs multiply scalars, so that each line is one multiply-add per node.
-    value = right * nodes.spots - right * strike
-    gain = (right * nodes.move.payout) * nodes.spots - right * strike * nodes.move.interest
-    return Offer(value, gain)
-
-
 class Vanilla(Option):
     """A call, max(S - strike, 0), or a put, max(strike - S, 0).
 
@@ -51,7 +44,7 @@ class Vanilla(Option):
         return nodes.hinge(self.strike, self.right)
 
     def intrinsic(self, nodes: Nodes) -> Offer:
-        return vanilla_intrinsic(nodes, self.right, self.strike)
+        return nodes.hinge_offer(self.strike, self.right)
 
     def anchor(self) -> Numbers:
         return self.strike

@@ -29,7 +29,7 @@ DEFAULT_STEPS = 400
 REFINEMENT = 4
 
 # Errors fall as steps^-2, or with continuous exercise as log(steps) steps^-1.5, fitted by this.
-EXERCISE_ORDER = 1.37
+EXERCISE_ORDER = 1.43
 
 # How many standard deviations of spots one rollback of a sweep serves.
 SWEEP_DEVIATIONS = 6.0
@@ -128,6 +128,7 @@ class SmoothBand(Band):
     served: Array  # the highest spot that can be read
     blur: Array
     softness: Array  # one per period
+    last_exercise: Array  # a time between the starts of the last two steps
     blocks: Array | None
     fineness: float = eqx.field(static=True)
 
@@ -141,7 +142,9 @@ class SmoothBand(Band):
 
     def nodes(self, step: Step, passed: dict[str, Array]) -> SmoothNodes:
         plain, spacing = super().nodes(step, passed), self.ruler(step).spacing
-        softness = row(self.softness, step.period)
+        # A smoothed payoff dips below the true one beside a kink. Exercising in the dip before a
+        # step has filled it would add an error that falls only as 1/steps.
+        softness = jnp.where(step.time < self.last_exercise, row(self.softness, step.period), 0)
         return SmoothNodes(
             plain.time, plain.spots, plain.move, passed, spacing, self.blur, softness
         )
@@ -226,6 +229,7 @@ def _grow(
         fineness=fineness,
         blur=plan.blur,
         softness=plan.softness,
+        last_exercise=lax.stop_gradient(timeline.before_last_step()),
         blocks=None if isinstance(split, int) else np.arange(room, 0, -1) <= split,
         served=request.root * jnp.exp(2 * half_window),
     )

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxtree.checks import InputError
 from jaxtree.lattices.base import step_count
-from jaxtree.lattices.textbook import Branches, Setting, Textbook
+from jaxtree.lattices.textbook import Branches, Scheme, Setting
 from jaxtree.terms import single_choice
 
 
@@ -107,7 +107,7 @@ SCHEMES: dict[str, Callable[[Setting], Branches]] = {
 }
 
 
-class Binomial(Textbook):
+class Binomial(Scheme):
     """A binomial tree that gives the textbook number for its steps.
 
     `scheme` names one of the formulas in this module. Errors oscillate and fall as 1/steps, but

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from bisect import bisect_left
 from fractions import Fraction
 from typing import Any, ClassVar
 
@@ -77,10 +78,7 @@ class EqualSteps(Lattice):
             return None
         remedy = "no step count mends it, so use"
         if lowest(MAX_STEPS) >= 0:
-            too_few, enough = self.steps, MAX_STEPS
-            while enough - too_few > 1:
-                middle = (too_few + enough) // 2
-                too_few, enough = (too_few, middle) if lowest(middle) >= 0 else (middle, enough)
+            enough = bisect_left(range(MAX_STEPS), True, self.steps, key=lambda n: lowest(n) >= 0)
             remedy = f"use at least {enough} steps, or"
         return (
             f"steps is {self.steps}, which gives the {self.scheme} tree a negative probability "

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtree.checks import InputError, enforce, for_all, positive
 from jaxtree.lattices.band import Band, Step
 from jaxtree.lattices.base import Request, step_count
-from jaxtree.lattices.textbook import Branches, Setting, Textbook
+from jaxtree.lattices.textbook import Branches, Textbook
 from jaxtree.market import Market
 from jaxtree.nodes import Nodes
 from jaxtree.terms import Numbers, numbers, on_host, optional, single_choice
@@ -87,9 +87,6 @@ class MarkovTrinomial(Textbook):
 
     def step_deviation(self) -> float:
         return 1.0
-
-    def formula(self, setting: Setting) -> Branches:
-        raise NotImplementedError("each state has its own row: see `rows`")
 
     def rows(self, request: Request, market: Market, steps: int) -> tuple[Array, Array]:
         """The spacing, and the probabilities after a down, a mid and an up move and at the root."""

@@ -97,7 +97,7 @@ def make_plan(request: Request, market: Market, steps: int) -> Plan:
         grid=grid,
         glide=glide * counts,
         blur=jnp.maximum(blur, 1e-3),
-        softness=(blur * outrun) ** 2,
+        softness=jnp.maximum((blur * outrun) ** 2, 1e-30),
     )
 
 

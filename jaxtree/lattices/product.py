@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
-from jax.typing import ArrayLike
 
 from jaxtree.correlated import CorrelatedMarket
 from jaxtree.lattices.base import Lattice, Request
-from jaxtree.lattices.smoothing import blend, distance_to_zero, ramp, slope
+from jaxtree.lattices.smoothing import SmoothDecisions, distance_to_zero, slope
 from jaxtree.lattices.space import (
     Space,
     SpaceNodes,
@@ -129,7 +128,7 @@ def _weights(offsets: np.ndarray, variance: Array) -> Array:
     )
 
 
-class ProductNodes(SpaceNodes):
+class ProductNodes(SmoothDecisions, SpaceNodes):
     basis: Array
 
     def _root_distance(self, margin: Array, grids: int = 0) -> tuple[Array, Array]:
@@ -139,13 +138,6 @@ class ProductNodes(SpaceNodes):
         axes = tuple(range(-len(self.shape) - grids, 0))
         change = damping * slope(margin / damping, axes)
         return distance_to_zero(margin, change), change
-
-    def choose(self, margin: Array, positive: ArrayLike, otherwise: ArrayLike) -> Array:
-        return blend(self._root_distance(margin)[0], positive, otherwise)
-
-    def maximum(self, first: ArrayLike, second: ArrayLike, grids: int = 0) -> Array:
-        margin = jnp.subtract(second, first)
-        return jnp.asarray(first) + ramp(margin, *self._root_distance(margin, grids))
 
     def exercise(self, held: Array, offer: Any) -> Array:
         return jnp.where(held < offer.value, offer.value, held)

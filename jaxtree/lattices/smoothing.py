@@ -1,5 +1,6 @@
 """Decisions that fall between nodes, made so that a price converges smoothly."""
 
+import abc
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -22,6 +23,10 @@ REACH = 5
 
 # Samples per node of a function with unknown kinks. A jump is misplaced by half a sample at most.
 SAMPLES = 256
+
+# The mean of (1 + y)/3 over the distance y from a node to the exercise boundary, weighted by how
+# much the node's value depends on its gain: see `SmoothNodes.hinge_offer`.
+LEAN = 0.47
 
 
 def normal_density(z: Array) -> Array:
@@ -119,18 +124,32 @@ def _exercise_tangent(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> 
     return primal, sum(terms[1:], terms[0])
 
 
-class SmoothNodes(Nodes):
+class SmoothDecisions(Nodes):
+    """Nodes that smooth a decision over the distance to where it flips."""
+
+    @abc.abstractmethod
+    def _root_distance(self, margin: Array, grids: int = 0) -> tuple[Array, Array]:
+        """How many nodes it is to where `margin` is zero, and the margin's change per node."""
+
+    def choose(self, margin: Array, positive: ArrayLike, otherwise: ArrayLike) -> Array:
+        return blend(self._root_distance(margin)[0], positive, otherwise)
+
+    def maximum(self, first: ArrayLike, second: ArrayLike, grids: int = 0) -> Array:
+        margin = jnp.subtract(second, first)
+        return jnp.asarray(first) + ramp(margin, *self._root_distance(margin, grids))
+
+
+class SmoothNodes(SmoothDecisions):
     """The nodes of the default lattice."""
 
     spacing: Array
     blur: Array  # below 1 when there is too little vol to smooth anything out
-    softness: Array  # below 1 when the premium over exercise is not a parabola
+    softness: Array  # below 1 when the premium over exercise is not a parabola; 0 for no exercise
 
     def _distance(self, level: ArrayLike) -> Array:
         return jnp.log(self.spots / jnp.clip(level, 1e-150, 1e150)) / (self.blur * self.spacing)
 
     def _root_distance(self, margin: Array, grids: int = 0) -> tuple[Array, Array]:
-        """How many nodes it is to where `margin` is zero, and the margin's change per node."""
         # A margin that grows with the spot would never look more than 1/spacing nodes from zero.
         damping = lax.stop_gradient(1 + self.spots / self.spots[len(self.spots) // 2])
         change = self.blur * damping * slope(margin / damping, tuple(range(-1 - grids, 0)))
@@ -140,9 +159,6 @@ class SmoothNodes(Nodes):
             sign = jnp.pad(own, ends, "edge")
             change *= (sign[..., : -2 * REACH] != own) | (sign[..., 2 * REACH :] != own)
         return distance_to_zero(margin, change), change
-
-    def choose(self, margin: Array, positive: ArrayLike, otherwise: ArrayLike) -> Array:
-        return blend(self._root_distance(margin)[0], positive, otherwise)
 
     def above(self, level: ArrayLike, above: ArrayLike, otherwise: ArrayLike) -> Array:
         return blend(self._distance(level), above, otherwise)
@@ -166,9 +182,21 @@ class SmoothNodes(Nodes):
         change = lax.stop_gradient(jnp.sqrt(level * self.spots) * self.blur * self.spacing)
         return ramp(sign * (self.spots - level), sign * self._distance(level), change)
 
-    def maximum(self, first: ArrayLike, second: ArrayLike, grids: int = 0) -> Array:
-        margin = jnp.subtract(second, first)
-        return jnp.asarray(first) + ramp(margin, *self._root_distance(margin, grids))
+    def hinge_offer(self, level: Array, sign: Array) -> Offer:
+        """With the gain adjusted for the cubic term of the premium.
+
+        Drift, and the change of the gain from node to node, bend the parabola that
+        `exercise_between_nodes` assumes. To first order that scales the gain by 1 - η (1 + y)/3,
+        where η is that relative change plus (p_up - p_down)/(p_up + p_down), both counted away
+        from the exercise region. It matters most where the boundary stands still for years.
+        """
+        down, _, up = self.move.weights
+        if down.ndim:  # a local vol's own error is larger
+            return super().hinge_offer(level, sign)
+        scale = 1 + LEAN * sign * (up - down) / jnp.maximum(up + down, 1e-12)
+        payout = self.move.payout * (1 + LEAN * sign * self.spacing)
+        move = self.move._replace(interest=scale * self.move.interest, payout=scale * payout)
+        return Nodes(self.time, self.spots, move, self.passed).hinge_offer(level, sign)
 
     def sample(self, function: Callable[[Array], Array]) -> Array:
         """Average around each node with the cubic interpolation kernel, which is fourth order."""
@@ -187,10 +215,9 @@ class SmoothNodes(Nodes):
         return jnp.where(self.blur > 0.5, average, function(self.spots))
 
     def exercise(self, held: Array, offer: Offer) -> Array:
-        # With the gain scaled down to nothing, this is the plain maximum.
+        # With the gain scaled down to almost nothing, this is the plain maximum.
         p = jnp.maximum((self.move.weights[0] + self.move.weights[-1]) / 2, 1e-12)
-        gain = jnp.maximum(self.softness, 1e-30) * offer.gain
-        return exercise_between_nodes(held, offer.value, gain, p)
+        return exercise_between_nodes(held, offer.value, self.softness * offer.gain, p)
 
     def offer(self, function: Callable[[Array], Array]) -> Offer:
         # At a peak of the payoff the gain is a spike, and says nothing of the premium's shape.

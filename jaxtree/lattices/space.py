@@ -1,6 +1,7 @@
 """What the trees of several assets share: nodes that are a linear map of whole coordinates."""
 
 import math
+from bisect import bisect
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -151,12 +152,7 @@ def check_size(nodes: Callable[[int], int], bytes_per_node: int, steps: int, lim
     """Refuse a tree that would not fit, before anything is allocated."""
     if nodes(steps) * bytes_per_node <= limit:
         return
-    fits, too_many = 0, steps
-    while too_many - fits > 1:
-        middle = (fits + too_many) // 2
-        fits, too_many = (
-            (middle, too_many) if nodes(middle) * bytes_per_node <= limit else (fits, middle)
-        )
+    fits = bisect(range(1, steps), limit, key=lambda count: nodes(count) * bytes_per_node)
     remedy = f"use at most {fits} steps" if fits else "use fewer assets"
     raise InputError(
         f"steps is {steps}, which makes slices of {nodes(steps):,} nodes and needs about "

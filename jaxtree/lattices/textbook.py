@@ -45,30 +45,12 @@ class Textbook(EqualSteps):
         return self
 
     @abc.abstractmethod
-    def formula(self, setting: Setting) -> Branches: ...
-
-    @abc.abstractmethod
     def step_deviation(self) -> float:
         """A bound on the standard deviation of one step, in nodes."""
 
+    @abc.abstractmethod
     def branches(self, request: Request, market: Market, steps: int, step: Accrual) -> Branches:
         """For steps with the accruals `step`, one row each."""
-        moneyness = None
-        if request.anchor is not None:
-            moneyness = jnp.log(request.root / jnp.maximum(request.anchor, 1e-9 * request.root))
-        drift = step.rate - step.div_yield
-        # Without variance the formulas divide by zero, and the spot simply follows its forward.
-        peak = step.variance[0] if len(drift) == 1 else step.variance.max()
-        random = peak > 0
-        variance, peak = (jnp.where(random, x, 1e-4) for x in (step.variance, peak))
-        glide, spacing, probabilities = jax.vmap(
-            lambda mean, spread: self.formula(Setting(mean, spread, peak, steps, moneyness))
-        )(drift, variance)
-        return Branches(
-            jnp.where(random, glide, drift),
-            jnp.where(random, spacing, 1e-4),
-            jnp.where(random, probabilities, _standstill(probabilities)),
-        )
 
     def tree(self, request: Request, market: Market, variant: None) -> Band:
         # Under a term structure every step has its own weights, and so its own period.
@@ -123,6 +105,31 @@ class Textbook(EqualSteps):
         return (
             f"the {self.scheme} tree does not recombine under this market's term structure: "
             "use the boyle trinomial or the default lattice"
+        )
+
+
+class Scheme(Textbook):
+    """A tree whose every step follows from one formula."""
+
+    @abc.abstractmethod
+    def formula(self, setting: Setting) -> Branches: ...
+
+    def branches(self, request: Request, market: Market, steps: int, step: Accrual) -> Branches:
+        moneyness = None
+        if request.anchor is not None:
+            moneyness = jnp.log(request.root / jnp.maximum(request.anchor, 1e-9 * request.root))
+        drift = step.rate - step.div_yield
+        # Without variance the formulas divide by zero, and the spot simply follows its forward.
+        peak = step.variance[0] if len(drift) == 1 else step.variance.max()
+        random = peak > 0
+        variance, peak = (jnp.where(random, x, 1e-4) for x in (step.variance, peak))
+        glide, spacing, probabilities = jax.vmap(
+            lambda mean, spread: self.formula(Setting(mean, spread, peak, steps, moneyness))
+        )(drift, variance)
+        return Branches(
+            jnp.where(random, glide, drift),
+            jnp.where(random, spacing, 1e-4),
+            jnp.where(random, probabilities, _standstill(probabilities)),
         )
 
 

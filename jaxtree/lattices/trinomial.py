@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtree.checks import InputError
 from jaxtree.lattices.base import step_count
 from jaxtree.lattices.binomial import crr
-from jaxtree.lattices.textbook import Branches, Setting, Textbook
+from jaxtree.lattices.textbook import Branches, Scheme, Setting
 from jaxtree.terms import single_choice
 
 SCHEMES = ("boyle", "two_half_steps")
@@ -33,7 +33,7 @@ def two_half_steps(setting: Setting) -> Branches:
     return Branches(0 * spacing, spacing, jnp.array([down**2, 2 * down * up, up**2]))
 
 
-class Trinomial(Textbook):
+class Trinomial(Scheme):
     """A trinomial tree that gives the textbook number for its steps.
 
     `scheme` is "boyle", whose nodes are `stretch` (λ ≥ 1, √3 unless given) standard deviations
