@@ -36,17 +36,18 @@ class Walls(NamedTuple):
     lower: Array | None = None
     upper: Array | None = None
     window: Array | None = None
-    lone: bool = False  # only one of the two is real, so they need not both lie on nodes
+    # Only one of the two is real, and each further state has a wall of its own beyond it.
+    ladder: bool = False
 
     @classmethod
-    def one(cls, level: Array, upper: Array) -> "Walls":
-        """A single wall whose side differs from trade to trade."""
-        return cls(jnp.where(upper, 1 / FAR, level), jnp.where(upper, level, FAR), lone=True)
+    def ladder_from(cls, level: Array, upward: Array) -> "Walls":
+        """The direction may differ from trade to trade."""
+        return cls(jnp.where(upward, 1 / FAR, level), jnp.where(upward, level, FAR), ladder=True)
 
     @property
     def corridor(self) -> Array | None:
         """The width in log price, if there are two walls."""
-        if self.lower is None or self.upper is None or self.lone:
+        if self.lower is None or self.upper is None or self.ladder:
             return None
         return jnp.log(self.upper / self.lower)
 
@@ -61,7 +62,7 @@ class Walls(NamedTuple):
         """These walls if they are `standing`, and otherwise ones that nothing reaches."""
         lower = None if self.lower is None else jnp.where(standing, self.lower, 1 / FAR)
         upper = None if self.upper is None else jnp.where(standing, self.upper, FAR)
-        return Walls(lower, upper, None, self.lone)
+        return Walls(lower, upper, None, self.ladder)
 
     def depth(self, spots: Array) -> Array:
         """How far inside the nearer wall each spot is, in log price. It is negative beyond it."""
@@ -95,6 +96,7 @@ class Outlook(NamedTuple):
     fineness: float  # 1 at the default steps, and rising as the spacing falls
     sweep: bool
     smooth: bool  # whether decisions are smoothed, so that a coarse grid will do
+    coarseness: Array | float = 1.0  # its spacing over that of its lattice's finest tree
 
 
 class Nodes(eqx.Module):

@@ -2,7 +2,7 @@
 
 This is the one place that orders the things that share a date. In calendar order:
 
-1. American exercise, on the price before any dividend
+1. American exercise, before anything else on the date
 2. dividends
 3. continuous barriers
 4. the contract's events, as it lists them: monitoring or fixing, then Bermudan exercise
@@ -19,13 +19,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtree.arithmetic.base import Arithmetic
 from jaxtree.contracts.base import Contract, Event
 from jaxtree.dividends import Drops
 from jaxtree.lattices.base import Dates, Tree
 from jaxtree.lattices.timeline import first_index
-from jaxtree.nodes import ON_WALL, Nodes, Walls
+from jaxtree.nodes import NOT_ON_OFFER, ON_WALL, Nodes, Walls
 from jaxtree.rollback import rollback
 from jaxtree.terms import SAME_DATE
 
@@ -104,7 +105,7 @@ class Schedule(eqx.Module):
             if (offer := contract.offer(nodes)) is not None:
                 values = nodes.exercise(values, offer)
             if contract.walls() is not None:
-                hit = arithmetic.encode(contract.hit(nodes, values, touching=True))
+                hit = arithmetic.encode(self._touched(nodes, values))
                 values = jnp.where(self.walls_reached(tree, exact, moment.step), hit, values)
             stored = arithmetic.overwrite(tree, spare, values, later, moment.step)
             if actions:
@@ -138,7 +139,7 @@ class Schedule(eqx.Module):
             before = event.action(points, first_index(due[event.name]), values)
             values = jnp.where(due[event.name].any(), before, values)
         if watched is not None:
-            hit = contract.hit(points, values, touching=watched.depth(dropped) > -ON_WALL)
+            hit = self._touched(points, values, watched.depth(dropped) > -ON_WALL)
             values = points.absorb(watched, values, hit)
         if self.drops is not None:
             cum = Nodes(
@@ -153,27 +154,45 @@ class Schedule(eqx.Module):
         return contract.initial_state(values), paid
 
     def _payoff(self, nodes: Nodes) -> Array:
-        return self.contract.payoff(nodes) + jnp.zeros(nodes.shape)
+        paid = self.contract.payoff(nodes) + jnp.zeros(nodes.shape)
+        return paid if self.contract.allows_for_exercise else self._or_exercised(nodes, paid)
+
+    def _or_exercised(self, nodes: Nodes, held: Array, allowed: ArrayLike = True) -> Array:
+        """Steps exercise only where waiting costs something. A sudden loss needs its own chance."""
+        if (offer := self.contract.offer(nodes)) is None:
+            return held
+        return nodes.or_paid(held, jnp.where(allowed, offer.value, NOT_ON_OFFER))
+
+    def _touched(self, nodes: Nodes, values: Array, touching: ArrayLike = True) -> Array:
+        """The values on reaching a wall, where the holder could have exercised just before."""
+        hit = self.contract.hit(nodes, values, touching)
+        if self.contract.allows_for_exercise or (offer := self.contract.offer(nodes)) is None:
+            return hit
+        return jnp.where(touching & (hit < offer.value), offer.value, hit)
 
     def _walled(self, nodes: Nodes, values: Array) -> Array:
         """Apply any walls that stand just before now, to values that may jump at them."""
         if (walls := self.contract.walls()) is None:
             return values
-        walled = nodes.absorb(walls, values, self.contract.hit(nodes, values, touching=True))
+        walled = nodes.absorb(walls, values, self._touched(nodes, values))
         return jnp.where(_watching(walls, nodes.time - 2 * SAME_DATE), walled, values)
 
     def _event(self, event: Event, tree: Tree, moment: Moment, after: Array) -> Array:
         nodes = self.arithmetic.nodes(tree.nodes(*moment))
-        return self._walled(nodes, event.action(nodes, moment.step.entry, after))
+        before = event.action(nodes, moment.step.entry, after)
+        if not self.contract.allows_for_exercise:
+            passed = moment.passed | {event.name: moment.passed[event.name] - 1}
+            earlier = self.arithmetic.nodes(tree.nodes(moment.step, passed))
+            before = self._or_exercised(earlier, jnp.broadcast_to(before, after.shape))
+        return self._walled(nodes, before)
 
     def _window(self, tree: Tree, moment: Moment, after: Array) -> Array:
         nodes, walls = self.arithmetic.nodes(tree.nodes(*moment)), self.contract.walls()
         assert walls is not None
-        closing = moment.step.entry == 1
+        opening = moment.step.entry == 0
         # When the window opens, a spot beyond a wall has not passed through it.
-        return nodes.absorb(
-            walls, after, self.contract.hit(nodes, after, touching=closing), ~closing
-        )
+        hit = jnp.broadcast_to(self._touched(nodes, after, ~opening), after.shape)
+        return nodes.absorb(walls, after, self._or_exercised(nodes, hit, opening), opening)
 
     def _dividend(self, tree: Tree, moment: Moment, after: Array) -> Array:
         contract, walls, step = self.contract, self.contract.walls(), moment.step
@@ -185,17 +204,19 @@ class Schedule(eqx.Module):
         # Smoothing takes a few landings below zero, where the value is continued by reflection.
         worthless = tree.reread(after, step, jnp.zeros(1), None)
         values = jnp.where(floored < 0, 2 * worthless - values, values)
-        if walls is not None:
-            watched = walls.only_if(_watching(walls, nodes.time - 2 * SAME_DATE))
-            landed = Nodes(nodes.time, jnp.maximum(floored, 1e-100), nodes.move, nodes.passed)
-            hit = contract.hit(landed, values, touching=False)
-            inside = tree.reread(after, step, abs(floored), watched)
-            values = jnp.where(floored < 0, values, inside)
-            if watched.lower is not None:
-                values = nodes.above((watched.lower + cash) / kept, values, hit)
-        if (offer := contract.offer(nodes)) is not None:
-            values = nodes.or_paid(values, offer.value)
-        return self._walled(nodes, values)
+        if walls is None:
+            return self._or_exercised(nodes, values)
+        watched = walls.only_if(_watching(walls, nodes.time - 2 * SAME_DATE))
+        landed = Nodes(nodes.time, jnp.maximum(floored, 1e-100), nodes.move, nodes.passed)
+        inside = jnp.where(floored < 0, values, tree.reread(after, step, abs(floored), watched))
+        hit, continued = (contract.hit(landed, x, touching=False) for x in (values, inside))
+        # Only what a hit would change is continued past a wall: other states live on beyond it.
+        before = self._or_exercised(nodes, inside - continued + hit)
+        if watched.lower is not None:
+            # The holder decides on each side of the jump: a smoothed jump has no sound maximum.
+            fallen = self._or_exercised(nodes, jnp.broadcast_to(hit, values.shape))
+            before = nodes.above((watched.lower + cash) / kept, before, fallen)
+        return self._walled(nodes, before)
 
     def _regrid(self, tree: Tree, moment: Moment, after: Array) -> Array:
         nodes = tree.nodes(tree.before(moment.step), moment.passed)

@@ -43,8 +43,10 @@ class Contract(Terms):
     several_assets: ClassVar[bool | None] = None
     # It touches values only through the nodes, so they may be fixed-point words.
     in_fixed_point: ClassVar[bool] = False
-    # The value jumps at some price, which spoils a textbook lattice's vega, rho and theta.
+    # The value jumps at some price. That spoils a textbook lattice's vega, rho and theta.
     jumps: ClassVar[bool] = False
+    # Its payoff, events and hits already let the holder take the offer just before them.
+    allows_for_exercise: ClassVar[bool] = False
 
     @abc.abstractmethod
     def payoff(self, nodes: Nodes) -> Array:

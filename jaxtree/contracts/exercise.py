@@ -78,6 +78,7 @@ class Option(Contract):
     exercise: eqx.AbstractVar[Exercise]
 
     several_assets: ClassVar[bool | None] = False
+    allows_for_exercise: ClassVar = True
 
     def intrinsic(self, nodes: Nodes) -> Offer:
         """What exercise pays. It may be negative where nobody would take it."""

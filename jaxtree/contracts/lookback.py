@@ -31,12 +31,17 @@ from jaxtree.terms import (
 SPARE_STATES = 4
 
 
+# Levels are put on nodes unless the drift is so great that they would be more nodes apart.
+MOST_STRIDE = 8
+
+
 class Extremes(NamedTuple):
     """The state grid: evenly spaced in log price, from today's extreme outwards."""
 
     spacing: Array
-    offset: Array  # how far short of their places the states after the first lie, in spacings
     paid: Array  # the extreme that each state stands for
+    # If the state is the number of levels touched: their spacing in nodes, or 0 if off the nodes.
+    stride: Array | None
 
 
 class Lookback(Option):
@@ -47,9 +52,9 @@ class Lookback(Option):
     minimum so far, today's spot included; it is the spot unless given, and Greeks hold it fixed.
     Monitoring is continuous unless `monitoring_times` is given.
 
-    The state is the extreme. On the default lattice a path that has reached a node but not the
-    next one stands for an extreme between the two, which removes the steps^-1/2 bias that a
-    textbook lattice has under continuous monitoring.
+    The state is the extreme. Under continuous monitoring the default lattice instead counts the
+    levels touched, since the mean extreme is the integral over levels of the chance of touching
+    them. That removes the steps^-1/2 bias of a textbook lattice.
     """
 
     right: Numbers
@@ -113,22 +118,22 @@ class Lookback(Option):
                 side * jnp.log(jnp.where(side > 0, high.max(), low.min()) / start)
             )
 
-        # States lie on the nodes, unless drift takes the spot too far for that. Then one lies at
-        # the end of the drift, so that a price without vol is still exact.
+        # States lie on the nodes, unless drift takes the spot too far for that. Then one stands
+        # for the end of the drift, so that a price without vol is still exact.
+        counting = outlook.smooth and self.monitoring_times is None
         needed = farthest(4.0) / (count - 2 * SPARE_STATES)
-        steps = jnp.floor(farthest(0.0) / jnp.maximum(needed, 1e-300))
+        steps = jnp.floor(farthest(0.0) / jnp.maximum(needed, 1e-300)) - 0.5 * counting
         stretched = jnp.where(steps >= 1, farthest(0.0) / jnp.maximum(steps, 1), needed)
-        on_nodes = needed <= outlook.spacing
-        spacing = jnp.where(on_nodes, outlook.spacing, stretched)
-        between = on_nodes & outlook.smooth & (self.monitoring_times is None)
+        stride = jnp.maximum(jnp.ceil(needed / (outlook.spacing / outlook.coarseness)), 1)
+        stride = jnp.where(stride <= (MOST_STRIDE if counting else 1), stride, 0)
+        spacing = jnp.where(stride > 0, stride * outlook.spacing, stretched)
 
         places = np.arange(count) - (0 if self.monitoring_times is None else SPARE_STATES)
-        levels = start * jnp.exp(side * spacing * places)
-        # The mean extreme is the integral over levels of the chance of reaching them, which the
-        # lattice gives accurately on its nodes. These are the weights of Gregory's rule for it.
-        weights = np.r_[3 / 8, 7 / 6, 23 / 24, np.ones(count - 3)]
-        integrated = start + side * spacing * jnp.pad(jnp.cumsum(weights * levels)[:-1], (1, 0))
-        extremes = Extremes(spacing, 0.5 * between, jnp.where(between, integrated, levels))
+        paid = start * jnp.exp(side * spacing * places)
+        if counting:
+            gregory = np.r_[3 / 8, 7 / 6, 23 / 24, np.ones(count - 3)]
+            paid = start + side * spacing * jnp.pad(jnp.cumsum(gregory * paid)[:-1], (1, 0))
+        extremes = Extremes(spacing, paid, stride if counting else None)
         return eqx.tree_at(lambda c: c.extremes, self, extremes, is_leaf=lambda x: x is None)
 
     def _states(self) -> Extremes:
@@ -153,21 +158,35 @@ class Lookback(Option):
 
     def _last_touches(self, nodes: Nodes) -> Array:
         """Each level is a barrier whose payoff jumps at expiry: correct it as `absorb` would."""
-        spacing, offset, paid = self._states()
-        node = jnp.round(self._side * jnp.log(nodes.spots / self.anchor()) / spacing).astype(int)
+        spacing, paid, stride = self._states()
+        if stride is None:
+            return jnp.zeros(())
+        node = jnp.round(self._side * jnp.log(nodes.spots / self.anchor()) * stride / spacing)
         states, worth = nodes.state(jnp.arange(len(paid))), self._side * jnp.diff(paid)
-        first, second = ((node + k >= states) * take(worth, node + k) for k in (1, 2))
-        return jnp.where((offset > 0) & (self.expiry > 0), second / 24 - first / 6, 0)
+
+        def untouched(nodes_away: int) -> Array:
+            """What a level that many nodes farther out would add, if there is one."""
+            level, off = jnp.divmod(node + nodes_away, jnp.maximum(stride, 1))
+            return ((off == 0) & (level >= states)) * take(worth, level.astype(int))
+
+        return jnp.where((stride > 0) & (self.expiry > 0), untouched(2) / 24 - untouched(1) / 6, 0)
 
     def walls(self) -> Walls | None:
         if self.monitoring_times is not None:
             return None
-        return Walls.one(self.anchor(), upper=self._side > 0)
+        return Walls.ladder_from(self.anchor(), upward=self._side > 0)
 
     def hit(self, nodes: Nodes, values: Array, touching: ArrayLike) -> Array:
         """Beyond today's extreme, states that the spot has passed move up to it."""
-        spacing, offset, paid = self._states()
+        spacing, paid, stride = self._states()
         reached = self._side * jnp.log(nodes.spots / self.anchor()) + jnp.log(nodes.overshoot())
+        beyond, offset = reached > 1e-9, 0.0 if stride is None else 0.5
+        if stride is not None:
+            # Sharing a touch between two states at every step would make the extreme creep up.
+            level = jnp.floor(reached / spacing)
+            reached = jnp.where(
+                touching & (level < len(paid) - 1), spacing * (level + 0.5), reached
+            )
         place = lax.stop_gradient(reached / spacing + offset)
         state = jnp.clip(jnp.floor(place + 1e-6), 0, len(paid) - 2).astype(int)
         columns = jnp.moveaxis(values, 0, -1)
@@ -176,7 +195,6 @@ class Lookback(Option):
         share = jnp.expm1(self._side * (reached - spacing * (state - offset)))
         share = share / jnp.expm1(self._side * spacing)
         passed = nodes.state(jnp.arange(len(paid))) < place - 1e-6
-        beyond = reached > 1e-9
         return jnp.where(passed & beyond, low + share * (high - low), values)
 
     def events(self) -> tuple[Event, ...]:
@@ -184,7 +202,7 @@ class Lookback(Option):
             return super().events()
 
         def monitor(nodes: Nodes, _: Array, after: Array) -> Array:
-            spacing, _, paid = self._states()
+            spacing, paid, _ = self._states()
             # Flipping a minimum's states makes them rise, as a ruler's must.
             rising = jnp.where(self._side > 0, after, after[::-1])
             middle = jnp.where(self._side > 0, paid[len(paid) // 2], paid[::-1][len(paid) // 2])

@@ -17,7 +17,7 @@ from jaxtree.lattices.plan import Plan, make_plan
 from jaxtree.lattices.product import Product
 from jaxtree.lattices.smoothing import SmoothNodes
 from jaxtree.lattices.space import DEFAULT_MEMORY_LIMIT
-from jaxtree.lattices.timeline import fill, row, total
+from jaxtree.lattices.timeline import fill, is_ahead, row, total
 from jaxtree.local_vol import LocalVol
 from jaxtree.market import Accrual, Market
 from jaxtree.nodes import Offer, Outlook, Walls
@@ -90,6 +90,10 @@ class Accurate(Lattice):
         ratio = jnp.where(request.exercisable, REFINEMENT**EXERCISE_ORDER, REFINEMENT**2)
         if market.is_local():  # the kurtosis is matched at one vol only
             ratio = jnp.array(REFINEMENT)
+        if request.walls is not None and request.walls.ladder:
+            # A dividend leaves a jump at every wall, and only the first wall's is corrected.
+            for dates in (dates for dates in request.dates if dates.moves):
+                ratio = jnp.where(is_ahead(dates.times, request.expiry).any(), REFINEMENT, ratio)
         return fine + (fine - coarse) / (ratio - 1)
 
     def doubt(self, request: Request, market: Market, prices: Array, spots: Array) -> Array:
@@ -102,15 +106,10 @@ class Accurate(Lattice):
         unseen = 0.12 * carry * travel * spots / (self.steps or DEFAULT_STEPS) ** 1.5
         unseen = jnp.where(request.exercisable, jnp.minimum(unseen, abs(prices[0]) / 100), 0)
         doubt = jnp.maximum(abs(self.combine(request, market, prices) - prices[0]), unseen)
-        sharp = [kind for kind, dates in enumerate(request.dates, 1) if not dates.smooth]
-        if not sharp:
+        if request.walls is None and all(dates.smooth for dates in request.dates):
             return doubt
-        # Kinks on dates only a few steps apart interfere, and the error then falls more slowly.
-        plan = self._plan(request, market)
-        kinked = jnp.isin(plan.periods.kind, np.array([*sharp, len(request.dates) + 1]))
-        short = (plan.counts < 3) & (plan.periods.length > SAME_DATE)
-        crowded = (short & kinked & jnp.roll(kinked, -1)).any()
-        return jnp.where(crowded, jnp.maximum(doubt, abs(prices[0] - prices[1]) / 2), doubt)
+        rough = self._plan(request, market).rough
+        return jnp.where(rough, jnp.maximum(doubt, abs(prices[0] - prices[1])), doubt)
 
     def explain(self, request: Request, market: Market) -> str | None:
         if market.is_local() and not self.tree(request, market, 1).valid:
@@ -128,8 +127,9 @@ class SmoothBand(Band):
     served: Array  # the highest spot that can be read
     blur: Array
     softness: Array  # one per period
-    last_exercise: Array  # a time between the starts of the last two steps
+    exercise_until: Array  # a time in each period
     blocks: Array | None
+    coarseness: Array
     fineness: float = eqx.field(static=True)
 
     @property
@@ -142,9 +142,8 @@ class SmoothBand(Band):
 
     def nodes(self, step: Step, passed: dict[str, Array]) -> SmoothNodes:
         plain, spacing = super().nodes(step, passed), self.ruler(step).spacing
-        # A smoothed payoff dips below the true one beside a kink. Exercising in the dip before a
-        # step has filled it would add an error that falls only as 1/steps.
-        softness = jnp.where(step.time < self.last_exercise, row(self.softness, step.period), 0)
+        exercising = step.time < row(self.exercise_until, step.period)
+        softness = jnp.where(exercising, row(self.softness, step.period), 0)
         return SmoothNodes(
             plain.time, plain.spots, plain.move, passed, spacing, self.blur, softness
         )
@@ -164,7 +163,8 @@ class SmoothBand(Band):
         return self.served
 
     def outlook(self, request: Request, market: Market) -> Outlook:
-        return super().outlook(request, market)._replace(fineness=self.fineness, smooth=True)
+        plain = super().outlook(request, market)
+        return plain._replace(fineness=self.fineness, smooth=True, coarseness=self.coarseness)
 
 
 def _probabilities(accrual: Accrual, glide: Array, spacing: Array) -> tuple[Array, ...]:
@@ -212,6 +212,9 @@ def _grow(
     if len(spacings) > 1:
         zooming = periods.kind == len(request.dates) + 1
         moves_grid = zooming if moves_grid is None else zooming | moves_grid
+    # A smoothed payoff dips below the true one beside a kink. Exercising in the dip, before the
+    # last step has filled it, would add an error that falls only as 1/steps.
+    resting = jnp.where(periods.end > request.expiry - SAME_DATE, 1.5, 0.5)
     return SmoothBand.lay(
         timeline,
         Branching(
@@ -227,9 +230,10 @@ def _grow(
         lead=lead + jnp.log(request.root / origin) + half_window,
         moves_grid=moves_grid,
         fineness=fineness,
+        coarseness=jnp.sqrt(REFINEMENT / split),
         blur=plan.blur,
         softness=plan.softness,
-        last_exercise=lax.stop_gradient(timeline.before_last_step()),
+        exercise_until=lax.stop_gradient(periods.end - resting * periods.length / timeline.counts),
         blocks=None if isinstance(split, int) else np.arange(room, 0, -1) <= split,
         served=request.root * jnp.exp(2 * half_window),
     )

@@ -4,11 +4,13 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtree.lattices.base import Request
 from jaxtree.lattices.timeline import Periods, cut, first_index, is_ahead, total
 from jaxtree.market import Market
+from jaxtree.terms import SAME_DATE
 
 # The spacing when there is no vol. Any smaller, and rounding would show in gamma.
 LEAST_SPACING = 4e-6
@@ -32,6 +34,7 @@ class Plan(NamedTuple):
     glide: Array  # how far the nodes move over each period, in log price
     blur: Array
     softness: Array
+    rough: Array  # whether errors fall so slowly that extrapolation removes little of them
 
 
 def make_plan(request: Request, market: Market, steps: int) -> Plan:
@@ -98,7 +101,22 @@ def make_plan(request: Request, market: Market, steps: int) -> Plan:
         glide=glide * counts,
         blur=jnp.maximum(blur, 1e-3),
         softness=jnp.maximum((blur * outrun) ** 2, 1e-30),
+        rough=_crowded(request, periods, counts) | _slips_off_walls(request, glide, counts),
     )
+
+
+def _crowded(request: Request, periods: Periods, counts: Array) -> Array:
+    """Whether two dates leave kinks so few steps apart that they interfere."""
+    sharp = [kind for kind, dates in enumerate(request.dates, 1) if not dates.smooth]
+    if not sharp:
+        return jnp.array(False)
+    kinked = jnp.isin(periods.kind, np.array([*sharp, len(request.dates) + 1]))
+    short = (counts < 3) & (periods.length > SAME_DATE)
+    return (short & kinked & jnp.roll(kinked, -1)).any()
+
+
+def _slips_off_walls(request: Request, glide: Array, counts: Array) -> Array | bool:
+    return request.walls is not None and total(abs(glide) * counts) > 0
 
 
 def _clock(variance: Array, years: Array) -> Array:

@@ -78,12 +78,6 @@ class Timeline(NamedTuple):
         years = self.periods.length / self.counts
         return self.spread(self.periods.start) + self.place * self.spread(years)
 
-    def before_last_step(self) -> Array:
-        """A moment just before the start of the last step that takes time."""
-        start, end, *_ = self.periods
-        starts = jnp.where(end - start > SAME_DATE, end - (end - start) / self.counts, 0)
-        return (starts[0] if len(starts) == 1 else starts.max()) - SAME_DATE / 1000
-
     def at_period_start(self, values: Array) -> Array:
         return jnp.where(self.place == 0, self.spread(values), 0)
 
