@@ -30,6 +30,9 @@ from jaxtree.nodes import NOT_ON_OFFER, ON_WALL, Nodes, Walls
 from jaxtree.rollback import rollback
 from jaxtree.terms import SAME_DATE
 
+# Events are most of the code to compile. Up to this size, a copy each step is worth halving it.
+SMALL_SLICE = 1024
+
 
 class Moment(NamedTuple):
     """A step of the tree, and how many of each event's dates have come by then."""
@@ -122,7 +125,8 @@ class Schedule(eqx.Module):
         nodes = tree.nodes(tree.final, at_expiry)
         paid = self._walled(arithmetic.nodes(nodes), arithmetic.encode(self._payoff(nodes)))
         last = arithmetic.store(tree, paid, tree.final)
-        return rollback(advance, last, Moment(tree.steps, passed), tree.taken)
+        paired = not actions or last.size > SMALL_SLICE
+        return rollback(advance, last, Moment(tree.steps, passed), tree.taken, paired)
 
     def today(self, tree: Tree, values: Array, spots: Array) -> tuple[Array, Array | None]:
         """The value at each of today's spots, and what exercising there would pay."""
