@@ -29,7 +29,10 @@ CPU_OPTIONS: Options = (
     ("xla_cpu_prefer_vector_width", 512),
     ("xla_cpu_use_fusion_emitters", False),
 )
-HURRY: Options = (("xla_backend_optimization_level", 0),)
+HURRY: Options = (
+    ("xla_backend_optimization_level", 0),
+    ("xla_cpu_parallel_codegen_split_count", 1),  # splitting then costs more than it saves
+)
 
 _disk: "DiskCache | None" = None
 

@@ -158,7 +158,8 @@ class Schedule(eqx.Module):
         return contract.initial_state(values), paid
 
     def _payoff(self, nodes: Nodes) -> Array:
-        paid = self.contract.payoff(nodes) + jnp.zeros(nodes.shape)
+        # With the weights' derivatives from the start, JAX need not retrace each loop to find them.
+        paid = self.contract.payoff(nodes) + jnp.zeros(nodes.shape) * nodes.move.weights[0]
         return paid if self.contract.allows_for_exercise else self._or_exercised(nodes, paid)
 
     def _or_exercised(self, nodes: Nodes, held: Array, allowed: ArrayLike = True) -> Array:
