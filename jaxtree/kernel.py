@@ -29,12 +29,12 @@ TESTED_JAX = {(0, 10)}
 
 MERGEABLE = frozenset(
     """
-    abs add and atan2 broadcast_in_dim call case ceil clamp compare concatenate constant convert
-    cosine divide dynamic_slice dynamic_update_slice erf erfc exponential exponential_minus_one
-    floor func gather get_tuple_element iota is_finite log log_plus_one logistic maximum minimum
-    multiply negate not optimization_barrier or pad power remainder reshape return reverse
-    round_nearest_even rsqrt select shift_left shift_right_arithmetic sign sine slice sqrt square
-    subtract tanh transpose tuple while xor
+    abs add and atan2 bitcast_convert broadcast_in_dim call case ceil clamp compare concatenate
+    constant convert cosine divide dynamic_slice dynamic_update_slice erf erfc exponential
+    exponential_minus_one floor func gather get_tuple_element iota is_finite log log_plus_one
+    logistic maximum minimum multiply negate not optimization_barrier or pad power remainder reshape
+    return reverse round_nearest_even rsqrt select shift_left shift_right_arithmetic sign sine slice
+    sqrt square subtract tanh transpose tuple while xor
     """.split()  # noqa: SIM905
 )
 

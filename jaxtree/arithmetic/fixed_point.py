@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtree.arithmetic.base import Arithmetic
@@ -109,19 +109,20 @@ class FixedPoint(Arithmetic):
             word = ((exact + half) & (2 * half - 1)) - half
         else:
             word = jnp.clip(exact, -half, half - 1)
-        return 2 * word + ((word != exact) | tainted)
+        return 2 * word | jnp.where(word == exact, tainted, TAINT)
 
     def encode(self, amounts: ArrayLike, optional: bool = False) -> Array:
         """An `optional` payment too negative for a word is never taken, so it is no overflow."""
         amounts = jnp.asarray(amounts)
         if amounts.dtype == jnp.int64 and not amounts.weak_type:
             return amounts
-        scaled, half = jnp.round(amounts * _power(self.frac_bits)), _power(self.word_bits - 1)
-        fits = (scaled < half) & (optional or scaled >= -half)
-        top = 2.0**62 if self.overflow == "wrap" else half - 1
-        bottom = -(2.0**62) if self.overflow == "wrap" and not optional else -half
-        word = jnp.where(scaled > bottom, jnp.where(scaled < top, scaled, top), bottom).astype(int)
-        return self._word(word, ~fits) if self.overflow == "wrap" else 2 * word + ~fits
+        scaled, half = amounts * _power(self.frac_bits), _power(self.word_bits - 1)
+        too_low = not optional and scaled < -half - 0.5
+        if self.overflow == "wrap":
+            clipped = jnp.clip(scaled, -half if optional else -(2.0**62), 2.0**62)
+            return self._word(jnp.round(clipped).astype(int), too_low | ~(scaled < half - 0.5))
+        word = _nearest_integer(jnp.where(scaled > -half, scaled, -half))
+        return jnp.where(scaled < half - 0.5, 2 * word + too_low, 2 * half.astype(int) - 1)
 
     def decode(self, values: Array) -> tuple[Array, Array]:
         return (values >> 1) / _power(self.frac_bits), (values & TAINT) > 0
@@ -158,6 +159,12 @@ class FixedPoint(Arithmetic):
 
 def _power(bits: Array) -> Array:
     return (1 << bits.astype(int)).astype(float)
+
+
+def _nearest_integer(amounts: Array) -> Array:
+    """Half to even, below 2^51 in size. The sum does the rounding, at a third of a cast's cost."""
+    shifter = np.float64(1.5 * 2**52)
+    return lax.bitcast_convert_type(amounts + shifter, jnp.int64) - shifter.view(np.int64)
 
 
 @jax.custom_jvp
