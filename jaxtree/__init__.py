@@ -15,7 +15,7 @@ def __getattr__(name: str) -> Any:
     api = import_module("jaxtree._api")
     if name != "__all__" and name not in api.__all__:
         raise AttributeError(f"module 'jaxtree' has no attribute {name!r}")
-    return getattr(api, name)
+    return globals().setdefault(name, getattr(api, name))
 
 
 def __dir__() -> list[str]:

@@ -25,10 +25,10 @@ from jaxtree.lattices.simplex import FourBranch, Simplex
 from jaxtree.lattices.trinomial import Trinomial
 from jaxtree.local_vol import LocalVol
 from jaxtree.market import Market
-from jaxtree.nodes import Nodes, Offer, Walls
+from jaxtree.nodes import Offer, Walls
 from jaxtree.pricing import estimate, price
 from jaxtree.replication import replicate
-from jaxtree.sensitivities import Greeks, greeks
+from jaxtree.sensitivities import greeks
 from jaxtree.storage import load_market, save_market
 from jaxtree.vectors import golden_vectors
 
@@ -46,14 +46,12 @@ __all__ = [
     "FixedPoint",
     "Float32",
     "FourBranch",
-    "Greeks",
     "InputError",
     "LocalVol",
     "Lookback",
     "Market",
     "MarkovTrinomial",
     "MultiAsset",
-    "Nodes",
     "Offer",
     "Payoff",
     "Simplex",

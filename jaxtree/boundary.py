@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtree.checks import AccuracyWarning, InputError
+from jaxtree.compilation import run_compiled
 from jaxtree.contracts.vanilla import Vanilla
 from jaxtree.induction import Trade, make_request
 from jaxtree.interpolation import is_exercised
@@ -16,7 +17,8 @@ from jaxtree.lattices.accurate import REFINEMENT, Accurate
 from jaxtree.lattices.base import Lattice
 from jaxtree.market import Market
 from jaxtree.pricing import check_call
-from jaxtree.terms import batch_shape, broadcast, is_traced
+from jaxtree.sweeps import as_one_point
+from jaxtree.terms import broadcast, is_traced
 
 
 class Boundary(NamedTuple):
@@ -49,8 +51,9 @@ def exercise_boundary(
         )
     if (contract.exercise.american is None) == (contract.exercise.times is None):
         raise InputError("exercise must be 'american' or 'bermudan', and the same for every trade")
-    boundary, lost = _boundaries(book, lattice)
-    if not is_traced(lost) and lost.any():
+    # With every field broadcast, each trade is a row of its own rather than a point of a sweep.
+    boundary, lost = run_compiled(_measure_boundary, broadcast(book), lattice, mesh=None)
+    if not is_traced(lost) and (lost > 0).any():
         warnings.warn(
             "the boundary left the lattice at some times, and is NaN there: the vol is too small "
             "beside the drift",
@@ -60,14 +63,8 @@ def exercise_boundary(
     return boundary
 
 
-@jax.jit
-def _boundaries(book: Trade, lattice: Lattice) -> tuple[Boundary, Array]:
-    shape = batch_shape(book)
-    found = lax.map(partial(_boundary, lattice=lattice), broadcast(book, flat=True))
-    return jax.tree.map(lambda rows: rows.reshape(*shape, *rows.shape[1:]), found)
-
-
-def _boundary(trade: Trade, lattice: Lattice) -> tuple[Boundary, Array]:
+def _measure_boundary(trade: Trade, lattice: Lattice, root: Array) -> tuple[Any, Array]:
+    """The boundary, and whether it left the lattice."""
     option: Any = trade.contract
     life = trade.market.accrual(jnp.zeros(()), option.expiry)
     # Exercise earns interest on the strike and gives up the yield, or the reverse for a call.
@@ -84,7 +81,7 @@ def _boundary(trade: Trade, lattice: Lattice) -> tuple[Boundary, Array]:
     lost = (earned > 0) & jnp.isnan(near).any() & option.exercisable()
     near, far = (jnp.where(jnp.isnan(near) | jnp.isnan(far), jnp.nan, x) for x in (near, far))
     lower, upper = jnp.where(option.right < 0, far, near), jnp.where(option.right < 0, near, far)
-    return Boundary(times[0], lower, upper), lost
+    return as_one_point((Boundary(times[0], lower, upper), lost))
 
 
 def _edges(trade: Trade, lattice: Lattice, root: Array) -> tuple[Array, Array, Array]:

@@ -19,6 +19,7 @@ from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.smoothing import normal_density, normal_step
 from jaxtree.market import Market
 from jaxtree.pricing import check_call, measure_price
+from jaxtree.sweeps import as_one_point
 from jaxtree.terms import Numbers, batch_shape, is_traced, numbers
 
 STATUSES = (
@@ -176,8 +177,8 @@ def measure_implied(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[s
         (expiry == 0, EXPIRED),
     ):
         code = jnp.where(holds, status, code)  # type: ignore[assignment]
-    results = {"vol": jnp.where(code == OK, end.vol, jnp.nan), "code": jnp.asarray(code, float)}
-    return {name: value[None] for name, value in results.items()}, jnp.ones(1, bool)
+    vol = jnp.where(code == OK, end.vol, jnp.nan)
+    return as_one_point({"vol": vol, "code": jnp.asarray(code, float)})
 
 
 def _black_vol(trade: Trade, quote: Array, years: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtree.arithmetic.base import FLOAT64, Arithmetic
 from jaxtree.checks import Check
@@ -49,7 +50,8 @@ class _Reading(NamedTuple):
     offer: Array | None
     valid: Array
     covered: Array
-    overflowed: Array
+    rough: ArrayLike
+    overflowed: ArrayLike
 
 
 def in_strike_units(trade: Trade, lattice: Lattice) -> bool:
@@ -114,7 +116,7 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
             and (tree.read(jnp.asarray(tainted, float), spots, None, None) > 0.5).any()
         )
         dropped = spots if sized.drops is None else sized.drops.today(spots)
-        return _Reading(price, offer, tree.valid, tree.covers(dropped), jnp.asarray(overflowed))
+        return _Reading(price, offer, tree.valid, tree.covers(dropped), tree.rough, overflowed)
 
     variants = lattice.variants(request)
     if isinstance(variants, np.ndarray):
@@ -125,7 +127,8 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
     prices, best = readings.price, jax.tree.map(itemgetter(0), readings)
     price = lattice.combine(request, trade.market, prices)
     doubt = lattice.doubt(request, *lax.stop_gradient((trade.market, prices, spots)))
-    doubt = jnp.where(readings.overflowed.any(), jnp.inf, doubt)
+    doubt = jnp.where(best.rough, lax.stop_gradient(abs(prices[0] - prices[-1])) + doubt, doubt)
+    doubt = jnp.where(jnp.any(readings.overflowed), jnp.inf, doubt)
 
     if best.offer is not None and lattice.extrapolates:
         # Errors have no order to extrapolate on where one tree exercises and another does not.

@@ -15,7 +15,7 @@ from jaxtree.checks import AccuracyWarning, InputError, enforce, first_true
 from jaxtree.compilation import run_compiled
 from jaxtree.contracts.base import Contract
 from jaxtree.induction import Trade, make_request, valuation
-from jaxtree.lattices.accurate import DEFAULT_STEPS, Accurate
+from jaxtree.lattices.accurate import Accurate
 from jaxtree.lattices.base import Lattice
 from jaxtree.market import AnyMarket, Market
 from jaxtree.sweeps import Measure
@@ -79,7 +79,7 @@ def estimate(
         for each in (chosen, chosen.halved())
     )
     # Both prices leave out much the same nodes.
-    truncation = 4e-5 / (lattice.steps or DEFAULT_STEPS) * market.yardstick()
+    truncation = 4e-5 / lattice.count * market.yardstick()
     error = abs(full["price"] - half["price"]) + full["doubt"] / 2 + truncation
     return Estimate(full["price"], error)
 

@@ -1,20 +1,21 @@
 """The portfolio that replicates a contract over the first step of a simplex tree."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtree.checks import InputError
+from jaxtree.compilation import run_compiled
 from jaxtree.contracts.base import Contract
 from jaxtree.correlated import CorrelatedMarket
 from jaxtree.induction import Trade, make_request
+from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.simplex import Simplex
 from jaxtree.lattices.space import solve
 from jaxtree.pricing import price
-from jaxtree.terms import batch_shape, broadcast
+from jaxtree.sweeps import as_one_point
 
 
 class Portfolio(NamedTuple):
@@ -30,30 +31,25 @@ def replicate(contract: Contract, market: CorrelatedMarket, lattice: Simplex) ->
     """
     if not isinstance(lattice, Simplex) or lattice.mirror or (lattice.orientations or 1) > 1:
         raise InputError(f"lattice is {lattice!r}: only a single Simplex tree can replicate")
-    prices = price(contract, market, lattice)
-    holdings, bond = _portfolios(Trade(contract, market), lattice)
-    poison = jnp.where(jnp.isfinite(prices), 1, jnp.nan)
-    return Portfolio(holdings * poison[..., None], bond * poison)
+    price(contract, market, lattice)  # for its errors and warnings
+    return run_compiled(_measure_portfolio, Trade(contract, market), lattice, mesh=None)
 
 
-@jax.jit
-def _portfolios(book: Trade, lattice: Simplex) -> tuple[Array, Array]:
-    found = lax.map(partial(_portfolio, lattice=lattice), broadcast(book, flat=True))
-    found = found.reshape(*batch_shape(book), -1)
-    return found[..., :-1], found[..., -1]
-
-
-def _portfolio(trade: Trade, lattice: Simplex) -> Array:
+def _measure_portfolio(trade: Trade, lattice: Lattice, root: Array) -> tuple[Portfolio, Array]:
     market: Any = trade.market
     schedule = trade.schedule()
-    request = make_request(schedule, market.spots, sweep=False, today=jnp.zeros(()))
-    tree = lattice.tree(request, market, lattice.variants(request)[0])
+    request = make_request(schedule, root, sweep=False, today=jnp.zeros(()))
+    tree: Any = lattice.tree(request, market, lattice.variants(request)[0])
 
     def after_each_branch(values: Array, later: Array, moment: Any) -> Array:
-        reached = (tree.at_root(branch)[..., None] for branch in tree.branches(later, moment.step))
+        reached = (
+            tree.at_root(branch)[..., None] for branch in tree.successors(later, moment.step)
+        )
         return jnp.concatenate([trade.contract.initial_state(value) for value in reached])
 
     owed = schedule.roll(tree, after_each_branch)[1][-1]
     move = jax.tree.map(lambda rows: rows[0], tree.moves)
     assets = market.spots * jnp.stack(move.factors) / (1 - move.payout)
-    return solve(jnp.column_stack([assets, jnp.full(len(owed), 1 / (1 - move.interest))]), owed)
+    amounts = solve(jnp.column_stack([assets, jnp.full(len(owed), 1 / (1 - move.interest))]), owed)
+    amounts = amounts * jnp.where(tree.valid, 1, jnp.nan)
+    return as_one_point(Portfolio(amounts[:-1], amounts[-1]))

@@ -16,6 +16,11 @@ from jaxtree.lattices.base import Lattice
 Measure = Callable[[Trade, Lattice, Array], tuple[Any, Array]]
 
 
+def as_one_point(results: Any) -> tuple[Any, Array]:
+    """What a measure returns if it knows nothing of sweeps."""
+    return jax.tree.map(lambda result: result[None], results), jnp.ones(1, bool)
+
+
 def measure_sweep(measure: Measure, trade: Trade, lattice: Lattice, own: list[bool]) -> Any:
     """`own` marks the leaves of the trade that hold one entry per point."""
     leaves, structure = jax.tree.flatten(trade)

@@ -13,10 +13,12 @@ from jaxtree import compilation
 
 # Most of the suite's time is compilation, which these halve. The reference cases and the tests
 # that ask for `optimised` run fully optimised code, as a user does.
-USERS_FLAGS = os.getenv("XLA_FLAGS", "")
+OPTIMISED_FLAGS = os.getenv("XLA_FLAGS", "")
 QUICK = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 if jax.__version_info__[:2] == (0, 10):
-    os.environ["XLA_FLAGS"] = f"{USERS_FLAGS} {QUICK}"
+    # Workers already fill the cores, so compiling in parallel only adds work.
+    OPTIMISED_FLAGS += " --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = f"{OPTIMISED_FLAGS} {QUICK}"
 gc.set_threshold(1_000_000, 50, 50)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
@@ -46,7 +48,7 @@ def optimised(monkeypatch):
     """For tests that spend longer running than compiling."""
     full = (*compilation.CPU_OPTIONS, ("xla_backend_optimization_level", 3))
     monkeypatch.setattr(compilation, "CPU_OPTIONS", full)
-    return {"XLA_FLAGS": USERS_FLAGS}
+    return {"XLA_FLAGS": OPTIMISED_FLAGS.strip()}
 
 
 @pytest.fixture

@@ -14,6 +14,16 @@ def fitted_order(steps, errors):
     return -np.polyfit(np.log(steps), np.log(np.abs(errors)), 1)[0]
 
 
+def gradient(function):
+    """By central differences, with the axis of the arguments first."""
+
+    def slopes(x):
+        bumps = np.diag(1e-4 * x)
+        return np.array([(function(x + h) - function(x - h)) / (2 * h.sum()) for h in bumps])
+
+    return slopes
+
+
 def black_scholes(sign, spot, strike, expiry, rate, vol, div_yield=0.0):
     forward, deviation = spot * np.exp((rate - div_yield) * expiry), vol * np.sqrt(expiry)
     d1 = np.log(forward / strike) / deviation + deviation / 2

@@ -40,8 +40,18 @@ def test_steps_buy_accuracy_and_the_estimate_covers_the_error(standard_book, opt
     actual = abs(price - standard_book["ref_price"])
     assert np.mean(actual <= error) > 0.95
     assert np.median(error) < 2e-4
-    finer = jt.price(puts, market, jt.Accurate(6400)) - standard_book["ref_price"]
-    assert rms(finer) < rms(actual) / 16
+    finer = jt.price(puts, market, jt.Accurate(1600)) - standard_book["ref_price"]
+    assert oracles.fitted_order([400, 1600], [rms(actual), rms(finer)]) > 1.4
+
+
+def test_americans_whose_boundary_stands_still_for_years():
+    rng = np.random.default_rng(0)
+    spot, rate, vol, div_yield = rng.uniform([85, 0.04, 0.2, 0], [120, 0.1, 0.4, 0.04], (256, 4)).T
+    expiry = rng.integers(5, 15, 256).astype(float)
+    puts = jt.Vanilla(-np.ones(256), np.full(256, 100.0), expiry, "american")
+    got = jt.greeks(puts, jt.Market(spot, rate, vol, div_yield)).price[:40]
+    rows = zip(spot[:40], expiry, rate, vol, div_yield, strict=False)
+    assert rms(got - np.array([peers.high_precision(-1, s, 100, *x) for s, *x in rows])) < 4e-4
 
 
 def test_europeans_on_awkward_inputs():

@@ -125,10 +125,31 @@ def test_windows_against_quadrature_of_the_closed_form():
     vanilla = (spots < 120) * oracles.black_scholes(1, spots, 100, 0.7, 0.05, 0.25, 0.02)
     alive = oracles.diffuse(vanilla, x, 0.3, 0.05, 0.25, 0.02)
     closes_early = alive[2**14] - 1.2 ** (2 * 0.03 / 0.0625 - 1) * np.interp(144, spots, alive)
-    terms = jt.Barrier(
-        "call", 100, 1, "up-out", upper=120, rebate=[1, 0], window=[[0.4, 1], [0, 0.3]]
+    # Without a yield, an American is exercised only at the last moment before it is knocked out.
+    paid = jt.analytic.barrier(
+        "call", spots, 100, 0.6, 0.05, 0.25, barrier_type="up-out", level=120, rebate=20
     )
-    np.testing.assert_allclose(jt.price(terms, MARKET), [opens_later, closes_early], atol=5e-4)
+    american = oracles.diffuse(np.where(spots < 120, paid, spots - 100), x, 0.4, 0.05, 0.25, 0)
+    windows, styles = [[0.4, 1], [0, 0.3], [0.4, 1]], ["european", "european", "american"]
+    terms = jt.Barrier("call", 100, 1, "up-out", None, 120, [1, 0, 0], styles, window=windows)
+    got = jt.price(terms, jt.Market(100, 0.05, 0.25, [0.02, 0.02, 0]))
+    np.testing.assert_allclose(got, [opens_later, closes_early, american[2**14]], atol=5e-4)
+
+
+def test_a_knock_in_beside_its_barrier_with_a_late_dividend():
+    x = np.linspace(-4, 4, 2**16 + 1)
+    spots = 100 * np.exp(x)
+    left = np.maximum(spots - 3, 1e-9)
+    vanilla = oracles.black_scholes(-1, left, 130, 0.05, 0.08, 0.5)
+    out = jt.analytic.barrier("put", left, 130, 0.05, 0.08, 0.5, barrier_type="up-out", level=108)
+    whole, alive = (
+        oracles.diffuse(values, x, 0.95, 0.08, 0.5, 0)
+        for values in (vanilla, (spots < 108) * np.asarray(out))
+    )
+    image = 1.08 ** (2 * 0.08 / 0.25 - 1) * np.interp(108**2 / 100, spots, alive)
+    market = jt.Market(100, 0.08, 0.5, dividends=[[0.95, 3]])
+    got = jt.price(jt.Barrier("put", 130, 1, "up-in", upper=108), market)
+    assert got == pytest.approx(whole[2**15] - alive[2**15] + image, abs=2e-3)
 
 
 def test_parity_holds_with_dividends_for_europeans_but_not_americans():

@@ -21,6 +21,7 @@ from hypothesis import strategies as st
 
 from jaxtree.checks import InputError
 from jaxtree.cli.book import open_book
+from jaxtree.cli.quoted import ChainFlags, load
 from jaxtree.cli.trades import groups
 from jaxtree.io.chains import read_chain
 from jaxtree.io.output import Format, Output
@@ -52,13 +53,8 @@ def read(tmp_path, content, **options):
                     market.rate,
                     market.vol,
                 )
-                found |= dict(
-                    zip(
-                        rows.tolist(),
-                        np.transpose(np.broadcast_arrays(*columns)).tolist(),
-                        strict=True,
-                    )
-                )
+                table = np.transpose(np.broadcast_arrays(*columns))
+                found |= dict(zip(rows.tolist(), table.tolist(), strict=True))
         messages |= {row: f"warning: {text}" for row, text in outcome.warned.items()}
         messages |= {row: text for row, (_, text) in outcome.failed.items()}
     return [found[row] for row in sorted(found)], messages, book
@@ -244,7 +240,7 @@ def test_a_failed_write_keeps_the_old_file_and_an_input_is_never_replaced(tmp_pa
         Output(tmp_path / "link.csv", None).protect([path])
 
 
-def test_standard_input_a_closed_pipe_and_an_interrupt(tmp_path, environment):
+def test_standard_input_a_closed_pipe_and_an_interrupt(tmp_path, environment, optimised):
     text = "right,spot,strike,expiry,rate,vol\n" + "put,100,100,1,0.05,0.2\n" * 40_000
     (tmp_path / "book.csv").write_text(text)
     line = [sys.executable, "-m", "jaxtree", "price", "--lattice", "crr"]
@@ -253,7 +249,7 @@ def test_standard_input_a_closed_pipe_and_an_interrupt(tmp_path, environment):
         "stderr": subprocess.PIPE,
         "text": True,
         "cwd": tmp_path,
-        "env": environment,
+        "env": environment | optimised,
         # A shell that runs the tests in the background has them ignore Ctrl-C.
         "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     }
@@ -273,7 +269,7 @@ def test_standard_input_a_closed_pipe_and_an_interrupt(tmp_path, environment):
     assert slow.returncode and [path.name for path in tmp_path.iterdir()] == ["book.csv"]
 
 
-def test_a_chain_flows_to_a_surface_and_on_to_an_exotic(command, tmp_path):
+def test_a_chain_flows_to_a_surface_and_on_to_an_exotic(command, tmp_path, capsys):
     lines = ["symbol,bid,ask"]
     for days, stamp in ((60, "270316"), (180, "270714")):
         for strike, (sign, letter) in (
@@ -299,9 +295,11 @@ def test_a_chain_flows_to_a_surface_and_on_to_an_exotic(command, tmp_path):
             < row["implied_vol"]
             == pytest.approx(0.25 - (row["strike"] - 100) / 400, abs=2e-5)
         )
-    assert "parity implies 100.00" in command("chain", *flags, 101).stderr
+    load([tmp_path / "chain.csv"], ReadOptions(), ChainFlags("3%", "101", TODAY, "0", [], "e"))
+    assert "parity implies 100.00" in capsys.readouterr().err
 
-    assert "Fitted: 100.0%" in command("calibrate", *flags, 100, "--output", "surface.json").stdout
+    done = command("calibrate", *flags, 100, "--steps", 64, "--output", "surface.json")
+    assert "Fitted: 100.0%" in done.stdout
     (tmp_path / "book.csv").write_text("product,right,strike,expiry\ndigital,call,100,2027-07-14\n")
     (row,) = json.loads(
         command("price", "book.csv", "--market", "surface.json", "--format", "json").stdout

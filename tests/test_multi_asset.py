@@ -62,27 +62,25 @@ def test_the_slides_one_asset_table():
         assert (abs(got - np.array(row)) <= np.array([5e-4, 5e-4, 5e-6])).all()
 
 
-def test_one_simplex_has_order_a_half_and_a_mirrored_pair_order_one(optimised):
-    steps, errors = [10, 40, 160], []
-    turns = [
-        np.array([[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]])
-        for a in np.arange(24) * np.pi / 36
-    ]
-
+def test_one_simplex_has_order_a_half_and_a_mirrored_pair_order_one():
     class Turned(jt.Simplex):
-        """Each orientation's price from one compilation: the expiry's last digits pick it."""
+        """Gives the RMS error over 24 orientations, or over their 12 mirrored pairs."""
 
         def variants(self, request):
-            return np.array(turns)
+            angles = np.arange(24) * np.pi / 36
+            return np.array([[[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]] for a in angles])
 
         def combine(self, request, market, prices):
-            return prices[jnp.round((request.expiry - 7 / 12) * 1e12).astype(int)]
+            errors = prices - 9.4198266874
+            # Turning by 60 degrees is the same as mirroring.
+            errors = (errors[:12] + errors[12:]) / 2 if self.mirror else errors
+            return jnp.sqrt((errors**2).mean(0))
 
-    calls = jt.MultiAsset("call", 35, 7 / 12 + np.arange(24) * 1e-12, "max")
-    for count in steps:
-        error = np.asarray(jt.price(calls, SLIDES, Turned(count))) - 9.4198266874
-        # Turning by 60 degrees is the same as mirroring.
-        errors.append([oracles.rms(error), oracles.rms((error[:12] + error[12:]) / 2)])
+    steps = [10, 40, 160]
+    errors = [
+        [float(jt.price(MAX_CALL, SLIDES, Turned(count, mirror=pair))) for pair in (False, True)]
+        for count in steps
+    ]
     orders = [oracles.fitted_order(steps, column) for column in np.transpose(errors)]
     assert orders == pytest.approx([0.5, 1], abs=0.2)
     assert jt.price(MAX_CALL, SLIDES, jt.Simplex(100, mirror=True)) == pytest.approx(
@@ -122,36 +120,34 @@ def test_an_american_and_its_hedge_against_every_path():
 
 
 def test_greeks_against_stulz_and_margrabe():
-    point = {"spots": jnp.array([100.0, 105.0]), "vols": jnp.array([0.2, 0.35]), "corr": 0.4}
-    point |= {"div_yields": jnp.array([0.06, 0.01]), "rate": 0.05, "expiry": 1.0}
-    market = jt.CorrelatedMarket(**{name: x for name, x in point.items() if name != "expiry"})
+    point = np.array([100, 105, 0.2, 0.35, 0.06, 0.01, 0.4, 0.05, 1])
+    market = jt.CorrelatedMarket(point[:2], point[7], point[2:4], point[6], point[4:6])
 
-    def exchange(x):
-        return jt.analytic.margrabe(**{name: value for name, value in x.items() if name != "rate"})
+    def terms_of(x):
+        return {"spots": x[:2], "vols": x[2:4], "div_yields": x[4:6], "corr": x[6], "expiry": x[8]}
+
+    def least(x):
+        return jt.analytic.stulz("put", strike=98, underlying="min", rate=x[7], **terms_of(x))
 
     for terms, formula in [
+        (jt.MultiAsset("put", 98, 1, "min"), jax.jit(least)),
         (
-            jt.MultiAsset("put", 98, 1, "min"),
-            lambda x: jt.analytic.stulz("put", strike=98, underlying="min", **x),
+            jt.Payoff(lambda s: jnp.maximum(s[0] - s[1], 0), 1),
+            jax.jit(lambda x: jt.analytic.margrabe(**terms_of(x))),
         ),
-        (jt.Payoff(lambda s: jnp.maximum(s[0] - s[1], 0), 1), exchange),
     ]:
-        got, by = jt.greeks(terms, market), jax.jit(jax.grad(formula))(point)
-        gamma = jax.jit(jax.hessian(lambda spots, f=formula: f(point | {"spots": spots})))(
-            point["spots"]
-        )
-        pairs = [
+        slopes = oracles.gradient(formula)
+        got, by = jt.greeks(terms, market), slopes(point)
+        for ours, exact in [
             (got.price, formula(point)),
-            (got.delta, by["spots"]),
-            (got.gamma, gamma),
-            (got.vega, by["vols"]),
-        ]
-        pairs += [
-            (got.corr_vega[0, 1], by["corr"]),
-            (got.theta, -by["expiry"]),
-            (got.rho, by["rate"]),
-        ]
-        for ours, exact in [*pairs, (got.div_rho, by["div_yields"])]:
+            (got.delta, by[:2]),
+            (got.gamma, oracles.gradient(slopes)(point)[:2, :2]),
+            (got.vega, by[2:4]),
+            (got.div_rho, by[4:6]),
+            (got.corr_vega[0, 1], by[6]),
+            (got.rho, by[7]),
+            (got.theta, -by[8]),
+        ]:
             np.testing.assert_allclose(ours, exact, rtol=5e-3, atol=1e-2 * (not np.any(exact)))
 
 

@@ -5,9 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
+import QuantLib as ql
+from numpy.polynomial.hermite_e import hermegauss
+from numpy.polynomial.legendre import leggauss
+from scipy.stats import norm
 from test_docs import ROOT, examples
 
 import jaxtree as jt
+from experiments import peers
 
 MARKET = jt.Market(100, 0.05, 0.3, 0.02)
 TREE = oracles.branches("crr", 8, 100, 100, 1, 0.05, 0.3, 0.02)
@@ -90,10 +95,6 @@ def test_lookbacks_against_every_path():
 
 
 def test_lookback_greeks_and_no_vol():
-    import QuantLib as ql
-
-    from experiments import peers
-
     def theirs(spot=100.0, vol=0.3):
         option = ql.ContinuousFixedLookbackOption(
             104, peers.payoff(1, 95), peers.exercise(1, False)
@@ -103,13 +104,62 @@ def test_lookback_greeks_and_no_vol():
         )
         return option.NPV()
 
-    terms = jt.Lookback("call", 95, 1, running_extreme=[104, 100])
-    got = jt.greeks(terms, jt.Market(100, 0.05, [0.3, 0], 0.02))
-    np.testing.assert_allclose(
-        got.price, [theirs(), np.exp(-0.05) * (100 * np.exp(0.03) - 95)], atol=2e-3
-    )
+    terms = jt.Lookback("call", 95, 1, running_extreme=[104, 100, 104])
+    got = jt.greeks(terms, jt.Market(100, 0.05, [0.3, 0, 0.007], 0.02))
+    no_vol = np.exp(-0.05) * (100 * np.exp(0.03) - 95)
+    np.testing.assert_allclose(got.price, [theirs(), no_vol, theirs(vol=0.007)], atol=2e-3)
     assert got.delta[0] == pytest.approx((theirs(100.01) - theirs(99.99)) / 0.02, rel=1e-3)
     assert got.vega[0] == pytest.approx((theirs(vol=0.301) - theirs(vol=0.299)) / 0.002, rel=5e-3)
+
+
+def test_a_lookback_with_a_dividend_in_four_days():
+    def floating_put(spot, highest, years):
+        """Goldman, Sosin and Gatto's formula, at a rate of 5% and a vol of 30%."""
+        deviation, power = 0.3 * years**0.5, 2 * 0.05 / 0.09
+        d1 = (np.log(spot / highest) + 0.05 * years) / deviation + deviation / 2
+        image = np.exp(-0.05 * years) * (highest / spot) ** power * norm.cdf(d1 - power * deviation)
+        put = oracles.black_scholes(-1, spot, highest, years, 0.05, 0.3)
+        return put + spot / power * (norm.cdf(d1) - image)
+
+    # Given its end, the highest point of a Brownian bridge has a known inverse distribution.
+    first = 4 / 365
+    (shocks, across), (draws, along) = hermegauss(60), leggauss(200)
+    end = (0.005 * first + 0.3 * first**0.5 * shocks)[:, None]
+    top = (end + np.sqrt(end**2 - 2 * 0.09 * first * np.log((1 + draws) / 2))) / 2
+    after = floating_put(100 * np.exp(end) - 2, 100 * np.exp(top), 1 - first)
+    expected = np.exp(-0.05 * first) * (across @ after @ along) / (across.sum() * along.sum())
+    got = jt.price(jt.Lookback("put", None, 1), jt.Market(100, 0.05, 0.3, dividends=[[first, 2]]))
+    assert got == pytest.approx(expected, abs=3e-3)
+
+
+def test_a_users_offer_is_taken_just_before_it_is_lost():
+    class Conversion(jt.Contract):
+        """Pays only if exercised before its expiry, its cancellation and its barrier."""
+
+        expiry: float
+        cancelled: np.ndarray
+        upper: np.ndarray
+
+        def payoff(self, nodes):
+            return 0.0
+
+        def offer(self, nodes):
+            return nodes.offer(lambda spots: spots - 90)
+
+        def events(self):
+            return (jt.Event("cancelled", self.cancelled, lambda nodes, _, after: 0 * after),)
+
+        def walls(self):
+            return jt.Walls(upper=self.upper)
+
+    terms = Conversion(1.0, np.array([np.inf, 0.5, np.inf]), np.array([1e4, 1e4, 120]))
+    calls = oracles.black_scholes(1, 100, 90, np.array([1, 0.5]), 0.05, 0.3)
+    capped = jt.analytic.barrier(
+        "call", 100, 90, 1, 0.05, 0.3, barrier_type="up-out", level=120, rebate=30
+    )
+    np.testing.assert_allclose(
+        jt.price(terms, jt.Market(100, 0.05, 0.3)), [*calls, capped], atol=1e-3
+    )
 
 
 def test_dividends_today_at_expiry_and_larger_than_the_spot():

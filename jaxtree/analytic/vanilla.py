@@ -11,7 +11,7 @@ from jaxtree.terms import Names, Numbers
 
 
 class BlackScholesGreeks(NamedTuple):
-    """In the units of `jaxtree.Greeks`."""
+    """In the units of `jaxtree.greeks`."""
 
     price: Array
     delta: Array

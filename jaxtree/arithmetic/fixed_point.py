@@ -146,7 +146,7 @@ class FixedPoint(Arithmetic):
         )
 
     def expectation(self, tree: Tree, later: Array, step: Any) -> Array:
-        branches = tree.branches(later, step)
+        branches = tree.successors(later, step)
         assert branches is not None
         return self.weigh(tree.move(step).weights, branches)
 

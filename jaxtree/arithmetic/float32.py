@@ -33,7 +33,7 @@ class Float32(Arithmetic):
         return jnp.asarray(amounts, jnp.float32)
 
     def expectation(self, tree: Tree, later: Array, step: Any) -> Array:
-        if (branches := tree.branches(later, step)) is None:
+        if (branches := tree.successors(later, step)) is None:
             return self.encode(tree.expectation(later, step))
         move, middle = self.narrow(tree.move(step)), branches[len(branches) // 2]
         changes = [

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -164,14 +165,10 @@ def _typed(cells: list[Any], values: list[Any]) -> list[Any]:
     """Cells as they came, but that a field's plain numbers are numbers rather than text."""
 
     def typed(cell: Any, value: Any) -> Any:
-        try:
-            return (
-                value
-                if type(value) is float and type(cell) is str and float(cell) == value
-                else cell
-            )
-        except ValueError:
-            return cell
+        with suppress(ValueError):
+            if type(value) is float and type(cell) is str and float(cell) == value:
+                return value
+        return cell
 
     return list(map(typed, cells, values))
 

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtree.calibration import calibrate
 from jaxtree.checks import InputError
 from jaxtree.cli import plots
-from jaxtree.cli.chain import Quoted, out_of_the_money, solve
 from jaxtree.cli.engine import Engine
 from jaxtree.cli.progress import Reporter, progress
+from jaxtree.cli.quoted import Quoted, implied_vols, out_of_the_money
 from jaxtree.curves import Curve
 from jaxtree.io.cells import DAYS_IN_YEAR
-from jaxtree.io.tables import report
+from jaxtree.io.messages import report
 from jaxtree.lattices.accurate import Accurate
 from jaxtree.local_vol import LocalVol
 from jaxtree.market import Market
@@ -49,7 +49,7 @@ def run_calibrate(
             reporter.failure(f"{quote.source}: {quote.fault}")
     days = np.round(chain.contracts.expiry * DAYS_IN_YEAR)
     chosen = out_of_the_money(chain) & (days >= flags.min_days) & (days <= flags.max_days)
-    vols, _ = solve(engine, chain, np.where(chosen, chain.mid, np.nan), lambda _: None)
+    vols, _ = implied_vols(engine, chain, np.where(chosen, chain.mid, np.nan), lambda _: None)
     held_out = chosen & (np.random.default_rng(0).random(len(days)) < flags.hold_out)
     (rows,) = np.nonzero(chosen & ~held_out & np.isfinite(vols))
     if not len(rows):
@@ -94,7 +94,7 @@ def run_calibrate(
         report("warning: the surface was saved, but the fit had not converged")
     if plot:
         line, bid, ask = (
-            solve(engine, chain, np.where(chosen, x, np.nan), lambda _: None)[0]
+            implied_vols(engine, chain, np.where(chosen, x, np.nan), lambda _: None)[0]
             for x in (model, chain.bid, chain.ask)
         )
         plots.smiles(plot, chain, chosen, line, bid, ask, label="fitted")

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from jaxtree.checks import InputError
-from jaxtree.io.tables import report
+from jaxtree.io.messages import report
 
 
 class Limit(NamedTuple):
@@ -23,12 +23,8 @@ def likely_mistake(name: str, value: Any, cell: Any) -> tuple[bool, str] | None:
     limit, size = LIMITS[name], max(value, key=abs) if isinstance(value, list) else value
     if abs(size) <= limit.doubtful or "%" in str(cell):
         return None
-    if (
-        name == "expiry"
-        and sum(map(str.isdigit, str(cell))) >= 6
-        and size < limit.refused
-        and size != round(size)
-    ):
+    is_date = name == "expiry" and sum(map(str.isdigit, str(cell))) >= 6 and size != round(size)
+    if is_date and size < limit.refused:
         return None
     message = f"{name} is {size:g}: {limit.remedy.format(size, size / 100, size * 100)}"
     return abs(size) >= limit.refused, message

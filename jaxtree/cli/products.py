@@ -134,3 +134,19 @@ PRODUCTS = {
     "multi_asset": Product(multi_asset, CorrelatedMarket),
     "lookback": Product(Lookback, also_required=("expiry",)),
 }
+
+
+class MissingField(InputError):
+    """A field that the product needs is not given."""
+
+
+def build_trade(kind: str, given: dict[str, Any]) -> tuple[Trade, set[str]]:
+    """The trades that the fields describe, and which of the fields they use."""
+    product = PRODUCTS[single_choice("product", kind, tuple(PRODUCTS))]
+    for name, required in product.fields().items():
+        if required and name not in given:
+            raise MissingField(f"{name} is missing: a {kind} trade needs it")
+    used = product.uses(given)
+    if "exercise" not in used and given.get("exercise", "european") != "european":
+        raise InputError(f"exercise is '{given['exercise']}', but a {kind} is European only")
+    return product.build({name: given[name] for name in used}), used

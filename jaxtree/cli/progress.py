@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from jaxtree.io.tables import report
+from jaxtree.io.messages import report
 
 QUIET_SECONDS = 5.0
 

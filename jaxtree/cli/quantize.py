@@ -14,8 +14,8 @@ from jaxtree.cli.engine import Engine, pick
 from jaxtree.cli.progress import progress
 from jaxtree.cli.trades import groups
 from jaxtree.induction import Trade
+from jaxtree.io.messages import report
 from jaxtree.io.output import Output
-from jaxtree.io.tables import report
 from jaxtree.pricing import measure_price, raise_on_failure
 from jaxtree.terms import broadcast
 from jaxtree.vectors import golden_vectors

@@ -13,8 +13,8 @@ from jaxtree.cli.mistakes import read_flag
 from jaxtree.cli.products import FIELDS, PRODUCTS
 from jaxtree.cli.progress import progress
 from jaxtree.io.cells import Notation
+from jaxtree.io.messages import report
 from jaxtree.io.output import Output
-from jaxtree.io.tables import report
 from jaxtree.pricing import raise_on_failure
 
 MAX_STRIKES = 10_000_000

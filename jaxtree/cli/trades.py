@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxtree.checks import InputError
 from jaxtree.cli.mistakes import LIMITS, likely_mistake
-from jaxtree.cli.products import FIELDS, PADDING, PRODUCTS
+from jaxtree.cli.products import FIELDS, PADDING, MissingField, build_trade
 from jaxtree.induction import Trade
 from jaxtree.io.cells import Notation, is_blank
 from jaxtree.io.tables import Chunk
-from jaxtree.terms import MAX_DATES, single_choice
+from jaxtree.terms import MAX_DATES
 
 
 @dataclass
@@ -119,36 +119,25 @@ def _build(
 
     kind = shared.pop("product", "vanilla")
     while len(rows):
-        status = "invalid"
         try:
-            product = PRODUCTS[single_choice("product", kind, tuple(PRODUCTS))]
             given = defaults | {name: gather(name) for name in shared}
-            used = product.uses(given)
-            if missing := [
-                name for name, must in product.fields().items() if must and name not in given
-            ]:
-                status = "missing"
-                raise InputError(f"{missing[0]} is missing: a {kind} trade needs it")
-            if "exercise" not in used and given.get("exercise", "european") != "european":
-                raise InputError(
-                    f"exercise is '{given['exercise']}', but a {kind} is European only"
-                )
-            trade = product.build({name: given[name] for name in used})
+            trade, used = build_trade(kind, given)
         except InputError as error:
             by_row = error.faulty.shape == rows.shape
             bad = error.faulty if by_row else np.ones(len(rows), bool)
+            status = "missing" if isinstance(error, MissingField) else "invalid"
             for place in np.flatnonzero(bad).tolist():
                 outcome.fail(rows[place], status, error.describe((place,) if by_row else None))
             rows = rows[~bad]
         else:
             for name in sorted(shared.keys() - used - {"exercise"}):
-                for row in (
-                    rows[np.any(given[name].reshape(len(rows), -1) != 0, 1)]
-                    if not isinstance(given[name], str)
-                    else rows
-                ):
-                    outcome.warn(
-                        row, f"{name} is ignored by this {kind}: check the product, or clear it"
-                    )
+                message = f"{name} is ignored by this {kind}: check the product, or clear it"
+                for row in _rows_with_a_value(given[name], rows):
+                    outcome.warn(row, message)
             yield rows, trade
             return
+
+
+def _rows_with_a_value(field: str | np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Zeros are how many sheets leave a cell empty."""
+    return rows if isinstance(field, str) else rows[(field.reshape(len(rows), -1) != 0).any(1)]

@@ -202,14 +202,12 @@ class Lookback(Option):
             return super().events()
 
         def monitor(nodes: Nodes, _: Array, after: Array) -> Array:
-            spacing, paid, _ = self._states()
+            spacing, paid = self._states()[:2]
             # Flipping a minimum's states makes them rise, as a ruler's must.
             rising = jnp.where(self._side > 0, after, after[::-1])
             middle = jnp.where(self._side > 0, paid[len(paid) // 2], paid[::-1][len(paid) // 2])
-            columns, spots = jnp.moveaxis(rising, 0, -1), nodes.spots[..., None]
-            record = interpolate(Ruler(middle, spacing, len(paid)), columns, spots, extend=True)[
-                ..., 0
-            ]
+            ruler, columns = Ruler(middle, spacing, len(paid)), jnp.moveaxis(rising, 0, -1)
+            record = interpolate(ruler, columns, nodes.spots[..., None], extend=True)[..., 0]
             higher = self._side > 0
             above, below = jnp.where(higher, record, after), jnp.where(higher, after, record)
             return nodes.above(nodes.state(paid), above, below)

@@ -96,9 +96,8 @@ class Notation:
         """Settle the conventions from the flags, or from cells that can be read only one way."""
         marks: set[str] = set()
         for cell in {cell for cell in numbers if isinstance(cell, str)}:
-            if ("," in cell or ("." in cell and "." not in marks)) and len(
-                found := _readings(cell.replace("%", ""))
-            ) == 1:
+            telling = "," in cell or ("." in cell and "." not in marks)
+            if telling and len(found := _readings(cell.replace("%", ""))) == 1:
                 marks.update(found)
         if not marks and delimiter in (",", None):
             marks = {"?"}  # 1.250 is then plain, but 1,250 is still in doubt
@@ -137,9 +136,8 @@ class Notation:
         return self.number(cell)
 
     def name(self, cell: Any) -> str:
-        return "-".join(re.split(r"[\s_-]+", _ordinary(str(cell)).strip().lower())).replace(
-            "-and-", "-"
-        )
+        words = re.split(r"[\s_-]+", _ordinary(str(cell)).strip().lower())
+        return "-".join(words).replace("-and-", "-")
 
     def right(self, cell: Any) -> str:
         return _RIGHTS.get(self.name(cell), self.name(cell))
@@ -167,9 +165,8 @@ class Notation:
     def time(self, cell: Any) -> float:
         """Years from today, given as such or as a date (Actual/365)."""
         text = str(cell).strip()
-        if not re.fullmatch(r"(19|20|21)\d{6}", text) and (
-            not isinstance(cell, str) or _readings(text)
-        ):
+        compact_date = re.fullmatch(r"(19|20|21)\d{6}", text)
+        if not compact_date and (not isinstance(cell, str) or _readings(text)):
             return self.number(cell)
         if not _dates(text[:100]):
             raise ValueError("give years from today, or a date such as 2027-03-19")

@@ -17,7 +17,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from jaxtree.checks import InputError
-from jaxtree.io.tables import ABSENT, printable
+from jaxtree.io.messages import printable
+from jaxtree.io.tables import ABSENT
 
 Columns = Sequence[Sequence[Any]]
 

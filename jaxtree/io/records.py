@@ -4,6 +4,7 @@ import csv
 import json
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -46,11 +47,8 @@ def csv_rows(path: Path, encoding: str, delimiter: str) -> Iterator[tuple[int, l
                 yield line + 1, cells
                 line = reader.line_num
         except csv.Error as error:
-            fault = (
-                f"a cell is over the limit of {MAX_CELL:,} characters"
-                if "limit" in str(error)
-                else error
-            )
+            too_long = f"a cell is over the limit of {MAX_CELL:,} characters"
+            fault = too_long if "limit" in str(error) else error
             raise InputError(f"row {line + 1}: {fault}") from None
 
 
@@ -83,10 +81,8 @@ def xlsx_rows(path: Path, sheet: str | None) -> Iterator[tuple[int, list[Any]]]:
             )
             for number, (row, written) in enumerate(rows, 1):
                 # A formula that was never calculated is not a blank, which would take a default.
-                yield (
-                    number,
-                    [_plain(w if v is None else v) for v, w in zip(row, written, strict=True)],
-                )
+                pairs = zip(row, written, strict=True)
+                yield number, [_plain(text if value is None else value) for value, text in pairs]
     except InputError:
         raise
     except Exception as error:  # a damaged workbook can fail in any of openpyxl's parsers
@@ -102,12 +98,9 @@ def _plain(cell: Any) -> Any:
 def json_records(path: Path, encoding: str) -> Iterator[tuple[int, dict[str, Any], str | None]]:
     """Each record's number, its fields and any fault. A bad line of JSON Lines spoils no other."""
     with open(path, encoding=encoding) as file:
-        first = list(islice(filter(str.strip, file), 2))
+        first = list(islice(filter(None, map(str.strip, file)), 2))
         file.seek(0)
-        by_line = any(re.fullmatch(r"\s*\{.*\}\s*", line) for line in first) and not first[
-            0
-        ].lstrip().startswith("[")
-        if len(first) == 2 and by_line and not first[0].rstrip().endswith("["):
+        if _is_json_lines(first):
             for number, line in enumerate(file, 1):
                 if line.strip():
                     try:
@@ -121,6 +114,12 @@ def json_records(path: Path, encoding: str) -> Iterator[tuple[int, dict[str, Any
             yield _record(number, item)
     except ValueError as error:
         raise InputError(f"it is not valid JSON: {error}") from None
+
+
+def _is_json_lines(first_two: list[str]) -> bool:
+    if len(first_two) < 2 or first_two[0].startswith("[") or first_two[0].endswith("["):
+        return False
+    return any(line.startswith("{") and line.endswith("}") for line in first_two)
 
 
 def _record(number: int, item: Any) -> tuple[int, dict[str, Any], str | None]:
@@ -140,14 +139,7 @@ def _items(text: str) -> Iterator[Any]:
         while at < len(text):
             item, end = _decode(text, at)
             at = skip(end)
-            lists = (
-                [x for x in item.values() if isinstance(x, list) and x and isinstance(x[0], dict)]
-                if isinstance(item, dict)
-                else []
-            )
-            yield from (
-                lists[0] if len(lists) == 1 and len(item) == 1 else [item]
-            )  # as in {"trades": [...]}
+            yield from _unwrapped(item)
         return
     at = skip(at + 1)
     while text[at : at + 1] != "]":
@@ -159,6 +151,15 @@ def _items(text: str) -> Iterator[Any]:
         at = skip(at + 1) if text[at] == "," else at
     if skip(at + 1) < len(text):
         raise json.JSONDecodeError("Extra data", text, at + 1)
+
+
+def _unwrapped(item: Any) -> list[Any]:
+    """The records of {"trades": [...]}, or else the item itself."""
+    if isinstance(item, dict) and len(item) == 1:
+        (inner,) = item.values()
+        if isinstance(inner, list) and inner and isinstance(inner[0], dict):
+            return inner
+    return [item]
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -173,27 +174,18 @@ _DECODER = json.JSONDecoder(object_pairs_hook=_unique)
 
 
 def _decode(text: str, start: int) -> tuple[Any, int]:
-    try:
+    with suppress(RecursionError):
         item, end = _DECODER.raw_decode(text, start)
-        level = (
-            [item]
-            if text.count("[", start, end) + text.count("{", start, end) > MAX_NESTING
-            else []
-        )
-        for _ in range(MAX_NESTING):
-            level = [
-                x
-                for box in level
-                if isinstance(box, list | dict)
-                for x in (box.values() if isinstance(box, dict) else box)
-            ]
-            if not level:
-                break
-        else:
-            raise RecursionError
-    except RecursionError:
-        raise ValueError(f"it is nested deeper than the limit of {MAX_NESTING}") from None
-    return item, end
+        brackets = text.count("[", start, end) + text.count("{", start, end)
+        if brackets < MAX_NESTING or _depth(item) < MAX_NESTING:
+            return item, end
+    raise ValueError(f"it is nested deeper than the limit of {MAX_NESTING}")
+
+
+def _depth(item: Any) -> int:
+    if not isinstance(item, list | dict):
+        return 0
+    return 1 + max(map(_depth, item.values() if isinstance(item, dict) else item), default=0)
 
 
 def parse_json(text: str) -> Any:

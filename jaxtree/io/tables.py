@@ -1,7 +1,6 @@
 """The one reader: any supported file as a header and chunks of rows."""
 
 import re
-import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxtree.checks import InputError
+from jaxtree.io.messages import report
 from jaxtree.io.records import (
     MAX_CELL,
     TITLE_ROWS,
@@ -74,17 +74,15 @@ class Table:
         A field's own name wins over its aliases. A JSON file may spell it differently from one
         record to the next, but two such columns of a sheet are an error.
         """
+        written = {column: plain_name(re.sub(r" \(\d+\)$", "", column)) for column in self.header}
         found: dict[str, list[str]] = {}
-        for column in self.header:
-            if (name := names.get(plain_name(re.sub(r" \(\d+\)$", "", column)))) is not None:
-                found.setdefault(name, []).append(column)
+        for column, plain in written.items():
+            if plain in names:
+                found.setdefault(names[plain], []).append(column)
         for name, columns in found.items():
-            own = [
-                c for c in columns if plain_name(re.sub(r" \(\d+\)$", "", c)) == plain_name(name)
-            ]
-            found[name] = columns = (
-                own if own and not self.is_json else own + [c for c in columns if c not in own]
-            )
+            own = [column for column in columns if written[column] == plain_name(name)]
+            aliases = [column for column in columns if column not in own]
+            found[name] = columns = own + aliases if self.is_json else own or aliases
             if len(columns) > 1 and not self.is_json:
                 raise InputError(
                     f"{self.name}: the columns {columns} could each be {name}: rename all but one"
@@ -105,19 +103,6 @@ def plain_name(column: Any) -> str:
     """Without case, spacing, punctuation, or a unit that changes nothing."""
     name = re.sub(r"[(\[]\s*(years?|yrs?|y|usd|eur|gbp|[$€£%])\s*[)\]]", "", str(column).casefold())
     return re.sub(r"[\W_]", "", name)
-
-
-def printable(text: str) -> str:
-    """Text from a file, with anything that could control a terminal written out."""
-    return (
-        text
-        if text.isprintable()
-        else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-    )
-
-
-def report(message: str) -> None:
-    print(printable(message[:1000]), file=sys.stderr)
 
 
 @contextmanager

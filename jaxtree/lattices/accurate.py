@@ -41,7 +41,8 @@ class Accurate(Lattice):
     Nodes are σ√(3 dt) apart, which matches the kurtosis, and the weights make both S and √S
     grow exactly as they should. Kinks, jumps and the exercise boundary are placed between nodes
     (see `smoothing`), so the error falls smoothly: as steps^-2, or about steps^-1.4 with American
-    exercise. Trees of `steps` and `steps`/4 are then extrapolated. Dates add steps of their own.
+    exercise. Trees of `steps` and `steps`/4 are then extrapolated, after which an American's error
+    falls as about steps^-1.7. Dates add steps of their own.
 
     The nodes carry no derivative. The market enters only through the weights, and the spot only
     through a polynomial read of today's slice, so autodiff of any order gives the right Greeks.
@@ -64,6 +65,11 @@ class Accurate(Lattice):
         self.memory_limit = memory_limit
         self.steps = None if steps is None else step_count(steps, least=8)
 
+    @property
+    def count(self) -> int:
+        """The steps of one asset's fine tree, before dates add any."""
+        return self.steps or DEFAULT_STEPS
+
     def for_market(self, market: object) -> Lattice:
         if isinstance(market, CorrelatedMarket):
             return Product(self.steps, self.memory_limit, market.assets)
@@ -73,17 +79,12 @@ class Accurate(Lattice):
         return np.array([REFINEMENT, 1])
 
     def tree(self, request: Request, market: Market, variant: Array | int) -> "SmoothBand":
-        fineness = math.sqrt((self.steps or DEFAULT_STEPS) / DEFAULT_STEPS)
-        return _grow(self._plan(request, market), request, market, variant, fineness)
+        plan = make_plan(request, market, 2 * math.ceil(self.count / REFINEMENT / 2))
+        return _grow(plan, request, market, variant, math.sqrt(self.count / DEFAULT_STEPS))
 
     def halved(self) -> "Accurate":
-        steps = self.steps or DEFAULT_STEPS
-        return Accurate(steps // 2 if steps >= 16 else 2 * steps, self.memory_limit)
-
-    def _plan(self, request: Request, market: Market) -> Plan:
-        return make_plan(
-            request, market, 2 * math.ceil((self.steps or DEFAULT_STEPS) / REFINEMENT / 2)
-        )
+        """For an error estimate. With too few steps to halve, it has twice as many instead."""
+        return Accurate(self.count // 2 if self.count >= 16 else 2 * self.count, self.memory_limit)
 
     def combine(self, request: Request, market: Market, prices: Array) -> Array:
         fine, coarse = prices
@@ -103,22 +104,18 @@ class Accurate(Lattice):
         carry = jnp.maximum(abs(life.rate), abs(life.div_yield))
         deviation, drift = jnp.sqrt(life.variance), abs(life.rate - life.div_yield)
         travel = deviation + 1.5 * drift * deviation / (life.variance + drift**2 / 100 + 1e-30)
-        unseen = 0.12 * carry * travel * spots / (self.steps or DEFAULT_STEPS) ** 1.5
+        unseen = 0.12 * carry * travel * spots / self.count**1.5
         unseen = jnp.where(request.exercisable, jnp.minimum(unseen, abs(prices[0]) / 100), 0)
-        doubt = jnp.maximum(abs(self.combine(request, market, prices) - prices[0]), unseen)
-        if request.walls is None and all(dates.smooth for dates in request.dates):
-            return doubt
-        rough = self._plan(request, market).rough
-        return jnp.where(rough, jnp.maximum(doubt, abs(prices[0] - prices[1])), doubt)
+        return jnp.maximum(abs(self.combine(request, market, prices) - prices[0]), unseen)
 
     def explain(self, request: Request, market: Market) -> str | None:
-        if market.is_local() and not self.tree(request, market, 1).valid:
-            return "the drift is too great beside the local vol: check that both are fractions"
-        variance = float(market.accrual(request.today, request.expiry).variance)
         if self.tree(request, market, 1).valid:
             return None
+        if market.is_local():
+            return "the drift is too great beside the local vol: check that both are fractions"
+        variance = float(market.accrual(request.today, request.expiry).variance)
         return (
-            f"vol² × expiry is {variance:g}, too much for {self.steps or DEFAULT_STEPS} steps: "
+            f"vol² × expiry is {variance:g}, too much for {self.count} steps: "
             "check that vol is a fraction (0.25 for 25%) and expiry is in years, or use more steps"
         )
 
@@ -128,6 +125,7 @@ class SmoothBand(Band):
     blur: Array
     softness: Array  # one per period
     exercise_until: Array  # a time in each period
+    is_rough: Array
     blocks: Array | None
     coarseness: Array
     fineness: float = eqx.field(static=True)
@@ -135,6 +133,10 @@ class SmoothBand(Band):
     @property
     def taken(self) -> Array | None:
         return self.blocks
+
+    @property
+    def rough(self) -> Array:
+        return self.is_rough
 
     @property
     def regrids(self) -> bool:
@@ -234,6 +236,7 @@ def _grow(
         blur=plan.blur,
         softness=plan.softness,
         exercise_until=lax.stop_gradient(periods.end - resting * periods.length / timeline.counts),
+        is_rough=plan.rough,
         blocks=None if isinstance(split, int) else np.arange(room, 0, -1) <= split,
         served=request.root * jnp.exp(2 * half_window),
     )

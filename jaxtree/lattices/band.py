@@ -216,7 +216,7 @@ class Band(Tree):
         spacing = lax.stop_gradient(self.spacings[0]) / interleave
         return Outlook(envelope, self.width * interleave, spacing, 1.0, request.sweep, smooth=False)
 
-    def branches(self, later: Array, step: Step) -> Sequence[Array] | None:
+    def successors(self, later: Array, step: Step) -> Sequence[Array] | None:
         start = self.ghosts + step.shift
         return [_window(later, start + k, self.width) for k in range(self.ghosts + 1)]
 

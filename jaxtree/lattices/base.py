@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxtree.checks import InputError
 from jaxtree.nodes import Move, Nodes, Offer, Outlook, Walls
@@ -57,6 +58,11 @@ class Tree(eqx.Module):
         return None
 
     @property
+    def rough(self) -> ArrayLike:
+        """Whether its error falls so slowly that extrapolation removes little of it."""
+        return False
+
+    @property
     def first(self) -> Any:
         return jax.tree.map(lambda rows: rows[-1], self.steps)
 
@@ -96,7 +102,7 @@ class Tree(eqx.Module):
     def move(self, step: Any) -> Move:
         return self.nodes(step, {}).move
 
-    def branches(self, later: Array, step: Any) -> Sequence[Array] | None:
+    def successors(self, later: Array, step: Any) -> Sequence[Array] | None:
         """The later values that each branch of `move` leads to, if a step is such a stencil."""
         return None
 

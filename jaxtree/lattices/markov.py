@@ -146,7 +146,7 @@ class MarkovBand(Band):
         moved = reduce(jnp.add, [weights[:, k, None] * reached[k] for k in range(3)])
         return jnp.where(self.takes_time(step), moved, self.values(later))
 
-    def branches(self, later: Array, step: Step) -> None:
+    def successors(self, later: Array, step: Step) -> None:
         return None
 
     def overwrite(self, spare: Array, values: Array, later: Array, step: Step) -> Array:

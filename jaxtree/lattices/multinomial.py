@@ -99,7 +99,7 @@ class Counts(Space):
         return self.table
 
     @abc.abstractmethod
-    def branches(self, later: Array, step: Step) -> Sequence[Array]:
+    def successors(self, later: Array, step: Step) -> Sequence[Array]:
         """The later values that each branch leads to."""
 
     @abc.abstractmethod
@@ -107,7 +107,7 @@ class Counts(Space):
 
     def expectation(self, later: Array, step: Step) -> Array:
         weights = [row(weight, step.period) for weight in self.moves.weights]
-        return reduce(jnp.add, map(jnp.multiply, weights, self.branches(later, step)))
+        return reduce(jnp.add, map(jnp.multiply, weights, self.successors(later, step)))
 
 
 class Cube(Counts):
@@ -116,7 +116,7 @@ class Cube(Counts):
     offsets: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     origin: int = eqx.field(static=True)
 
-    def branches(self, later: Array, step: Step) -> Sequence[Array]:
+    def successors(self, later: Array, step: Step) -> Sequence[Array]:
         assert step.shift is not None
         states = later.shape[: -len(self.basis)]
         return [
@@ -156,7 +156,7 @@ class Packed(Counts):
 
     neighbours: Array  # (assets, nodes): the node with one more of each count
 
-    def branches(self, later: Array, step: Step) -> Sequence[Array]:
+    def successors(self, later: Array, step: Step) -> Sequence[Array]:
         return [later, *(jnp.take(later, nodes, -1, mode="clip") for nodes in self.neighbours)]
 
     def at_root(self, values: Array) -> Array:

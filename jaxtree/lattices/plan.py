@@ -34,7 +34,7 @@ class Plan(NamedTuple):
     glide: Array  # how far the nodes move over each period, in log price
     blur: Array
     softness: Array
-    rough: Array  # whether errors fall so slowly that extrapolation removes little of them
+    rough: Array  # see `Tree.rough`
 
 
 def make_plan(request: Request, market: Market, steps: int) -> Plan:
