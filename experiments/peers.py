@@ -5,6 +5,8 @@ from typing import Any
 
 import QuantLib as ql
 
+import jaxtree as jt
+
 TODAY = ql.Date(1, 1, 2021)
 DAY_COUNT = ql.Actual365Fixed()
 ql.Settings.instance().evaluationDate = TODAY
@@ -71,3 +73,29 @@ def high_precision(
 ) -> float:
     engine = qdfp("highPrecision")(process(spot, rate, vol, div_yield))
     return american(engine, sign, strike, expiry).NPV()
+
+
+def finite_differences(size: int) -> Engine:
+    return lambda market: ql.FdBlackScholesVanillaEngine(market, size, size)
+
+
+def book(engine: Engine, puts: jt.Vanilla, market: jt.Market) -> list[Any]:
+    """A book of American puts, each with its own market."""
+    columns = puts.strike, puts.expiry, market.spot, market.rate, market.vol, market.div_yield
+    rows = zip(*columns, strict=True)
+    return [american(engine(process(*rest)), -1, strike, expiry) for strike, expiry, *rest in rows]
+
+
+def exchange_case() -> tuple[jt.MultiAsset, jt.CorrelatedMarket, float]:
+    """An American exchange option, and its price: it reduces to a call on one asset."""
+    market = jt.CorrelatedMarket([100, 96], 0.05, [0.2, 0.3], 0.5, [0.08, 0.02])
+    exact = high_precision(1, 100, 96, 1, 0.02, 0.07**0.5, 0.08)
+    return jt.MultiAsset("call", 0, 1, "exchange", exercise="american"), market, exact
+
+
+def exchange_on_grid(*size: int) -> Any:
+    """That option by finite differences, on so many points for each asset and for time."""
+    option = ql.BasketOption(ql.SpreadBasketPayoff(payoff(1, 0)), exercise(1, american=True))
+    processes = process(100, 0.05, 0.2, 0.08), process(96, 0.05, 0.3, 0.02)
+    option.setPricingEngine(ql.Fd2dBlackScholesVanillaEngine(*processes, 0.5, *size))
+    return option

@@ -15,6 +15,7 @@ from jaxtree.arithmetic.base import FLOAT64, Arithmetic
 from jaxtree.checks import Check
 from jaxtree.contracts.base import Contract
 from jaxtree.lattices.base import Lattice, Request, Tree
+from jaxtree.nodes import Offer
 from jaxtree.schedule import Schedule
 from jaxtree.terms import check_dates
 
@@ -42,12 +43,13 @@ class Valuation(NamedTuple):
 
     price: Array
     doubt: Array  # see `Lattice.doubt`; infinite after a fixed-point overflow
+    beside_boundary: Array  # within three nodes of early exercise, where vega and rho are noisy
     covered: Array  # whether the point lay within the trees
 
 
 class _Reading(NamedTuple):
     price: Array
-    offer: Array | None
+    offer: Offer | None
     valid: Array
     covered: Array
     rough: ArrayLike
@@ -130,14 +132,18 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
     doubt = jnp.where(best.rough, lax.stop_gradient(abs(prices[0] - prices[-1])) + doubt, doubt)
     doubt = jnp.where(jnp.any(readings.overflowed), jnp.inf, doubt)
 
+    beside = jnp.zeros(price.shape, bool)
     if best.offer is not None and lattice.extrapolates:
+        paid, gain = best.offer
+        # At y nodes from the boundary, the premium over exercise is 3 y² times the gain.
+        beside = (best.price > paid) & (best.price < paid + 27 * gain)
         # Errors have no order to extrapolate on where one tree exercises and another does not.
-        exercised = jnp.minimum(prices[0], prices[1]) <= best.offer
-        price = jnp.where(exercised | (price < best.offer), best.price, price)
+        exercised = jnp.minimum(prices[0], prices[1]) <= paid
+        price = jnp.where(exercised | (price < paid), best.price, price)
     if lattice.extrapolates and (floor := schedule.contract.floor()) is not None:
         price = jnp.where(price < floor, floor, price)
     sound = [readings.valid.all()]
     # A user's own contract may not check its dates, and one after expiry would be passed over.
     sound += [check_dates(e.name, e.times, request.expiry).holds for e in schedule.events()]
     price = price * jnp.where(reduce(jnp.logical_and, sound), 1, jnp.nan)
-    return Valuation(scale * price, scale * doubt, best.covered)
+    return Valuation(scale * price, scale * doubt, beside, best.covered)

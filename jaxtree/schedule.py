@@ -17,6 +17,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -26,7 +27,7 @@ from jaxtree.contracts.base import Contract, Event
 from jaxtree.dividends import Drops
 from jaxtree.lattices.base import Dates, Tree
 from jaxtree.lattices.timeline import first_index
-from jaxtree.nodes import NOT_ON_OFFER, ON_WALL, Nodes, Walls
+from jaxtree.nodes import NOT_ON_OFFER, ON_WALL, Nodes, Offer, Walls
 from jaxtree.rollback import rollback
 from jaxtree.terms import SAME_DATE
 
@@ -128,8 +129,8 @@ class Schedule(eqx.Module):
         paired = not actions or last.size > SMALL_SLICE
         return rollback(advance, last, Moment(tree.steps, passed), tree.taken, paired)
 
-    def today(self, tree: Tree, values: Array, spots: Array) -> tuple[Array, Array | None]:
-        """The value at each of today's spots, and what exercising there would pay."""
+    def today(self, tree: Tree, values: Array, spots: Array) -> tuple[Array, Offer | None]:
+        """The value at each of today's spots, and any offer there."""
         contract, walls = self.contract, self.contract.walls()
         due = {event.name: event.times <= SAME_DATE for event in self.events()}
         nodes = tree.nodes(tree.first, {name: dates.sum() for name, dates in due.items()})
@@ -154,8 +155,8 @@ class Schedule(eqx.Module):
                 values = jnp.where(
                     (dropped < spots) & alive, cum.maximum(values, early.value), values
                 )
-        paid = offer and contract.initial_state(jnp.broadcast_to(offer.value, values.shape))
-        return contract.initial_state(values), paid
+        offer = jax.tree.map(lambda x: jnp.broadcast_to(x, values.shape), offer)
+        return jax.tree.map(contract.initial_state, (values, offer))
 
     def _payoff(self, nodes: Nodes) -> Array:
         # With the weights' derivatives from the start, JAX need not retrace each loop to find them.

@@ -93,7 +93,8 @@ def greeks(
         mesh,
         batch,
     )
-    return Greeks(**{name: value for name, value in results.items() if name != "doubt"})
+    wanted = results.keys() & {field.name for field in dataclasses.fields(Greeks)}
+    return Greeks(**{name: results[name] for name in wanted})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,7 +133,7 @@ class MeasureGreeks:
             jnp.zeros(len(names))
         )
         results = {"price": at.price, "doubt": at.doubt, "delta": delta, "gamma": gamma}
-        results.update(zip(names, slopes.T, strict=True))
+        results.update(zip(names, slopes.T, strict=True), beside_boundary=at.beside_boundary)
         if "theta" not in names:
             results["theta"] = _theta_by_scaling(trade, results)
         if "vanna" in self.extra:

@@ -243,15 +243,15 @@ def test_a_failed_write_keeps_the_old_file_and_an_input_is_never_replaced(tmp_pa
 def test_standard_input_a_closed_pipe_and_an_interrupt(tmp_path, environment, optimised):
     text = "right,spot,strike,expiry,rate,vol\n" + "put,100,100,1,0.05,0.2\n" * 40_000
     (tmp_path / "book.csv").write_text(text)
-    line = [sys.executable, "-m", "jaxtree", "price", "--lattice", "crr"]
+    # A shell that runs the tests in the background has them ignore Ctrl-C.
+    program = "import signal as s; s.signal(2, s.default_int_handler); import jaxtree.__main__"
+    line = [sys.executable, "-c", program, "price", "--lattice", "crr"]
     options = {
         "stdout": subprocess.PIPE,
         "stderr": subprocess.PIPE,
         "text": True,
         "cwd": tmp_path,
         "env": environment | optimised,
-        # A shell that runs the tests in the background has them ignore Ctrl-C.
-        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     }
     with (
         open(tmp_path / "book.csv") as book,

@@ -5,24 +5,30 @@ import json
 import pytest
 from conftest import DATA
 
-# Five assets take minutes, so the usual run has a sample of that file.
-FILES = [pytest.param(path, False, id=path.stem) for path in sorted(DATA.glob("*.json"))]
-FILES.append(pytest.param(DATA / "multi_asset.json", True, id="all_assets", marks=pytest.mark.slow))
+# These take minutes in all, so the usual run has a sample of each.
+SAMPLES = {
+    "asian": lambda cases: [case for case in cases if 4 < len(case["trade"]["fixings"]) <= 16],
+    "lookback": lambda cases: cases[:7],
+    "multi_asset": lambda cases: [case for case in cases if len(case["trade"]["spots"]) <= 3][::5],
+}
+FILES = [(path.stem, False) for path in sorted(DATA.glob("*.json"))]
+FILES += [pytest.param(name, True, marks=pytest.mark.slow) for name in SAMPLES]
 
 
-@pytest.mark.parametrize(("path", "whole"), FILES)
-def test_reference_cases(path, whole, command, optimised, tmp_path):
-    cases = json.loads(path.read_text())
-    if not whole and path.stem == "multi_asset":
-        cases = [case for case in cases if len(case["trade"]["spots"]) <= 3][::5]
+@pytest.mark.parametrize(("name", "whole"), FILES)
+def test_reference_cases(name, whole, command, optimised, tmp_path):
+    cases = json.loads((DATA / f"{name}.json").read_text())
+    if name in SAMPLES and not whole:
+        cases = SAMPLES[name](cases)
     (tmp_path / "book.json").write_text(json.dumps([case["trade"] for case in cases]))
     greeks = ["--greeks"] * any(len(case["expected"]) > 1 for case in cases)
-    done = command("price", "book.json", "--format", "json", *greeks, env=optimised)
+    env = optimised if name in ("american", *SAMPLES) else {}
+    done = command("price", "book.json", "--format", "json", *greeks, env=env)
     assert done.returncode == 0, done.stderr
     misses = [
-        (row["id"], name, row[name], expected)
+        (row["id"], column, row[column], expected)
         for case, row in zip(cases, json.loads(done.stdout), strict=True)
-        for name, expected in case["expected"].items()
-        if not abs(row[name] - expected) <= case["tolerance"][name]
+        for column, expected in case["expected"].items()
+        if not abs(row[column] - expected) <= case["tolerance"][column]
     ]
     assert not misses

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-import QuantLib as ql
 
 import jaxtree as jt
 from experiments import peers
@@ -29,14 +28,10 @@ def run(quick: bool) -> Iterator[str]:
         [(name, duration(t.seconds), f"{abs(t.result - exact):.1e}") for name, t in rows],
     )
 
-    # QuantLib has no geometric payoff. An American exchange option also reduces to one asset.
-    market = jt.CorrelatedMarket([100, 96], 0.05, [0.2, 0.3], 0.5, [0.08, 0.02])
-    exchange = jt.MultiAsset("call", 0, 1, "exchange", exercise="american")
-    exact = peers.high_precision(1, 100, 96, 1, 0.02, 0.07**0.5, 0.08)
-    option = ql.BasketOption(ql.SpreadBasketPayoff(peers.payoff(1, 0)), peers.exercise(1, True))
+    # QuantLib has no geometric payoff.
+    exchange, market, exact = peers.exchange_case()
     size = (40, 40, 20) if quick else (200, 200, 400)
-    processes = peers.process(100, 0.05, 0.2, 0.08), peers.process(96, 0.05, 0.3, 0.02)
-    option.setPricingEngine(ql.Fd2dBlackScholesVanillaEngine(*processes, 0.5, *size))
+    option = peers.exchange_on_grid(*size)
     ours, theirs = race(
         partial(jt.price, exchange, market), partial(peers.values, [option]), rounds=1
     )

@@ -8,7 +8,6 @@ import numpy as np
 
 import jaxtree as jt
 from experiments import peers
-from experiments.benchmarks.vanilla import peer_book
 from experiments.harness import COMPARISON, CORES, compare, every_core, race, standard_book, table
 
 
@@ -47,8 +46,8 @@ def run(quick: bool) -> Iterator[str]:
             f"`crr` at 1,000 steps, {CORES} cores", f"Numba, {CORES} cores", ours, native, exact, 1
         )
     ]
-    for steps, scheme in ((128, "fast"), (800, "accurate")):
-        options = peer_book(peers.qdfp(scheme), puts, market)
+    for steps, scheme in ((112, "fast"), (480, "accurate")):
+        options = peers.book(peers.qdfp(scheme), puts, market)
         pair = race(
             partial(jt.price, puts, market, jt.Accurate(steps)),
             partial(peers.values, options),

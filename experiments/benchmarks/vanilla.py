@@ -1,7 +1,6 @@
 """American vanillas"""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -16,19 +15,6 @@ from experiments.harness import (
     standard_book,
     table,
 )
-
-
-def peer_book(engine: peers.Engine, puts: jt.Vanilla, market: jt.Market) -> list[Any]:
-    rows = zip(
-        puts.strike,
-        puts.expiry,
-        market.spot,
-        market.rate,
-        market.vol,
-        market.div_yield,
-        strict=True,
-    )
-    return [peers.american(engine(peers.process(*rest)), -1, k, t) for k, t, *rest in rows]
 
 
 def run(quick: bool) -> Iterator[str]:
@@ -49,7 +35,7 @@ def run(quick: bool) -> Iterator[str]:
     ]
 
     puts, market, exact = standard_book(8 if quick else None)
-    options = peer_book(peers.crr(1000), puts, market)
+    options = peers.book(peers.crr(1000), puts, market)
     crr = jt.Binomial(1000, "crr")
     peer, one, many, crr_one, crr_many, greeks = race(
         lambda: peers.values(options),

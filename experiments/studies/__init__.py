@@ -9,9 +9,15 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+import jaxtree as jt
 from experiments.harness import table
 
 PRINTED = json.loads((Path(__file__).parent / "printed.json").read_text())["figures"]
+
+
+BINOMIAL = ("crr", "crr_exact_moments", "jarrow_rudd", "jarrow_rudd_equal", "tian", "additive")
+TEXTBOOK = dict.fromkeys((*BINOMIAL, "leisen_reimer"), jt.Binomial)
+TEXTBOOK |= dict.fromkeys(("boyle", "two_half_steps"), jt.Trinomial)
 
 
 @contextmanager

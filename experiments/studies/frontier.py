@@ -1,65 +1,68 @@
-"""Error against time on the standard book, on one core"""
+"""Error against time, for every lattice and for QuantLib's engines"""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-import QuantLib as ql
+import numpy as np
 
 import jaxtree as jt
 from experiments import peers
-from experiments.benchmarks.vanilla import peer_book
 from experiments.harness import duration, race, rms, standard_book, table
-from experiments.studies import figure
-from experiments.studies.guan import BINOMIAL
+from experiments.studies import TEXTBOOK, figure
+
+Methods = dict[str, list[Callable[[], Any]]]
+
+OF_TWO_ASSETS = {
+    "four-branch": jt.FourBranch,
+    "simplex": jt.Simplex,
+    "mirrored simplex": partial(jt.Simplex, mirror=True),
+    "default": jt.Accurate,
+}
+
+
+def draw(path: Path, methods: Methods, exact: Any, xlabel: str) -> Iterator[str]:
+    """One line per method, with a point for each of its sizes. Textbook trees share a label."""
+    timings = iter(race(*(run for runs in methods.values() for run in runs), rounds=2))
+    rows = []
+    with figure(path, xlabel=xlabel, ylabel="RMS error") as axis:
+        for name, runs in methods.items():
+            found = [next(timings) for _ in runs]
+            seconds = [timing.seconds / np.size(exact) for timing in found]
+            errors = [rms(np.asarray(timing.result) - exact) for timing in found]
+            style = {"marker": "s" if name.startswith("QuantLib") else "o", "label": name}
+            if name in TEXTBOOK:
+                label = "jaxtree, nine textbook trees" if name == "crr" else None
+                style = {"color": "grey", "lw": 0.7, "label": label}
+            axis.loglog(seconds, errors, **style)
+            rows += [(name, duration(t), f"{e:.1e}") for t, e in zip(seconds, errors, strict=True)]
+    yield f"![Error against time]({path.name})\n"
+    yield table(("Method", "Per option", "RMS error"), rows)
 
 
 def run(folder: Path, quick: bool) -> Iterator[str]:
+    sizes = slice(1 if quick else None)
     puts, market, exact = standard_book(4 if quick else None)
-    sizes = slice(1, 2) if quick else slice(None)
-    ours = {"default": [jt.Accurate(n) for n in (96, 200, 400, 800, 1600)[sizes]]}
-    for scheme in [*BINOMIAL.split(), "boyle", "two_half_steps"][:: 9 if quick else 1]:
-        kind = jt.Binomial if scheme in BINOMIAL else jt.Trinomial
-        ours[scheme] = [kind(n, scheme) for n in (251, 1001, 4001)[sizes]]
-    theirs = {
-        "QuantLib CRR": [peers.crr(n) for n in (100, 300, 1000)[sizes]],
-        "QuantLib finite differences": [
-            lambda process, n=n: ql.FdBlackScholesVanillaEngine(process, n, n)
-            for n in (100, 200, 400)[sizes]
-        ],
-        "QuantLib QdFp": [peers.qdfp(scheme) for scheme in ("fast", "accurate")[sizes]],
-    }
-    runs = {
-        name: [partial(jt.price, puts, market, each) for each in all_]
-        for name, all_ in ours.items()
-    }
-    runs |= {
-        name: [partial(peers.values, peer_book(each, puts, market)) for each in all_]
-        for name, all_ in theirs.items()
-    }
-    timings = iter(race(*(run for each in runs.values() for run in each), rounds=2))
+    price = partial(jt.price, puts, market)
+    counts = (96, 128, 200, 400, 800, 1600, 3200)[sizes]
+    methods: Methods = {"jaxtree, default": [partial(price, jt.Accurate(n)) for n in counts]}
+    for scheme, kind in list(TEXTBOOK.items())[sizes]:
+        methods[scheme] = [partial(price, kind(n, scheme)) for n in (251, 1001, 4001)[sizes]]
+    for name, engines in {
+        "QuantLib CRR": [peers.crr(n) for n in (100, 300, 1000)],
+        "QuantLib finite differences": [peers.finite_differences(n) for n in (100, 200, 400)],
+        "QuantLib QdFp": [peers.qdfp(scheme) for scheme in ("fast", "accurate")],
+    }.items():
+        books = [peers.book(engine, puts, market) for engine in engines[sizes]]
+        methods[name] = [partial(peers.values, options) for options in books]
+    yield from draw(folder / "frontier.png", methods, exact, "seconds per American put, one core")
 
-    rows = []
-    labels = {"xlabel": "µs per American put, one core", "ylabel": "RMS error"}
-    with figure(folder / "frontier.png", **labels) as axis:
-        for name, each in runs.items():
-            points = [
-                (t.seconds / len(exact), rms(t.result - exact))
-                for t in (next(timings) for _ in each)
-            ]
-            rows += [(name, duration(seconds), f"{error:.1e}") for seconds, error in points]
-            style = {
-                "marker": "s" if name in theirs else "o",
-                "label": name if name in theirs else "jaxtree, default",
-            }
-            if name in ours and name != "default":
-                style = {
-                    "color": "grey",
-                    "lw": 0.7,
-                    "label": "jaxtree, nine textbook trees" if name == "crr" else None,
-                }
-            axis.loglog(
-                [1e6 * seconds for seconds, _ in points], [error for _, error in points], **style
-            )
-    yield "![Error against time](frontier.png)\n"
-    yield table(("Method", "Per option", "RMS error"), rows)
+    exchange, pair, exact = peers.exchange_case()
+    methods = {
+        name: [partial(jt.price, exchange, pair, kind(n)) for n in (24, 50, 100, 200, 400)[sizes]]
+        for name, kind in list(OF_TWO_ASSETS.items())[sizes]
+    }
+    grids = [peers.exchange_on_grid(n, n, 2 * n) for n in (25, 50, 100, 200)[sizes]]
+    methods["QuantLib finite differences"] = [partial(peers.values, [each]) for each in grids]
+    yield from draw(folder / "two_assets.png", methods, exact, "seconds, American exchange option")

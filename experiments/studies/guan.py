@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 import jaxtree as jt
-from experiments.harness import table
-from experiments.studies import figure, verdicts
+from experiments.harness import rms, table
+from experiments.studies import TEXTBOOK, figure, verdicts
 
 MARKET = jt.Market(spot=100, rate=0.01, vol=0.2)
-BINOMIAL = "crr crr_exact_moments jarrow_rudd jarrow_rudd_equal tian additive leisen_reimer"
 
 
 def knocked(effect: str, strike: Any, steps: int, lower: float | None, upper: float) -> Any:
@@ -38,9 +37,9 @@ def run(folder: Path, quick: bool) -> Iterator[str]:
     yield verdicts("guan", ours)
     true = jt.price(jt.Asian("call", 100, 1, [0.2, 0.4, 0.6, 0.8, 1]), MARKET)
     yield (
-        "The five-fixing Asian's code treats every step as a fixing, has its weights "
-        "off by one and "
-        f"drops the first fixing. Ours is on its tree and grid; the true value is {true:.5f}.\n"
+        "The five-fixing Asian's code treats every step as a fixing, has its weights off by one "
+        "and drops the first fixing. Ours is on its tree and grid. "
+        f"The true value is {true:.5f}.\n"
     )
 
     strikes = np.array([105.0]) if quick else np.linspace(80, 125, 19)
@@ -55,30 +54,20 @@ def run(folder: Path, quick: bool) -> Iterator[str]:
     yield f"In and out sum to the European to {gap:.0e}.\n\n![Parity](parity.png)\n"
 
     counts = [25] if quick else [11, 25, 51, 101, 201, 401, 801]
-    strikes = np.linspace(90, 115, 26)
-    exact = jt.analytic.black_scholes("call", 100, strikes, 1, 0.01, 0.2)
+    calls = jt.Vanilla("call", np.linspace(90, 115, 26), 1)
+    exact = jt.analytic.black_scholes("call", 100, calls.strike, 1, 0.01, 0.2)
     labels = {"xlabel": "steps", "ylabel": "RMS error of European calls, strikes 90 to 115"}
     with figure(folder / "schemes.png", **labels) as axis:
-        for scheme in [*BINOMIAL.split(), "boyle", "two_half_steps"][:: 4 if quick else 1]:
-            kind = jt.Binomial if scheme in BINOMIAL else jt.Trinomial
-            prices = [
-                jt.price(jt.Vanilla("call", strikes, 1), MARKET, kind(n, scheme)) for n in counts
-            ]
-            axis.loglog(
-                counts, np.sqrt(np.mean((np.array(prices) - exact) ** 2, 1)), ".-", label=scheme
-            )
+        for scheme, kind in list(TEXTBOOK.items())[:: 4 if quick else 1]:
+            errors = [rms(jt.price(calls, MARKET, kind(n, scheme)) - exact) for n in counts]
+            axis.loglog(counts, errors, ".-", label=scheme)
     yield "![Error against steps](schemes.png)\n"
 
     pair = jt.CorrelatedMarket([40, 40], np.log(1.05), [0.2, 0.3], 0.5)
-    spread, exact = (
-        jt.MultiAsset("call", 0, 7 / 12, "spread"),
-        jt.analytic.margrabe([40, 40], 7 / 12, [0.2, 0.3], 0.5),
-    )
-    prices = {
-        n: jt.price(spread, pair, jt.FourBranch(n))
-        for n in ([100] if quick else [25, 50, 100, 200, 400])
-    }
-    yield table(
-        ("Four-branch steps", "Spread option", "Less Margrabe"),
-        [(n, f"{x:.8f}", f"{x - exact:.1e}") for n, x in prices.items()],
-    )
+    spread = jt.MultiAsset("call", 0, 7 / 12, "spread")
+    exact = jt.analytic.margrabe([40, 40], 7 / 12, [0.2, 0.3], 0.5)
+    rows = []
+    for steps in [100] if quick else [25, 50, 100, 200, 400]:
+        price = jt.price(spread, pair, jt.FourBranch(steps))
+        rows.append((steps, f"{price:.8f}", f"{price - exact:.1e}"))
+    yield table(("Four-branch steps", "Spread option", "Less Margrabe"), rows)

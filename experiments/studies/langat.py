@@ -45,8 +45,8 @@ def run(folder: Path, quick: bool) -> Iterator[str]:
     yield verdicts("langat", ours)
     yield (
         "Row n has n steps and an expiry of n weeks, so the tables show no convergence. The whole "
-        "trinomial column is wrong: its stock has no growth. The other errors are "
-        "miscopied digits.\n"
+        "trinomial column is wrong: its stock has no growth. "
+        "The other errors are miscopied digits.\n"
     )
     rolled = jt.price(jt.Vanilla("put", 110, 0.5), MARKET, tree("trinomial", 26))
     yield (
@@ -66,9 +66,9 @@ def run(folder: Path, quick: bool) -> Iterator[str]:
     with figure(folder / "boundary.png", xlabel="weeks to expiry", ylabel="spot") as axis:
         axis.plot(26 - 52 * times, boundary, label="exercise at or below this spot")
     yield (
-        f"Their American put curve is the European price: {european[-1]:.5f} at 26 "
-        "weeks, where the "
-        f"American is {american[-1]:.5f}.\n\n![Prices](put_curve.png)\n![Boundary](boundary.png)\n"
+        f"Their American put curve is the European price: {european[-1]:.5f} at 26 weeks, "
+        f"where the American is {american[-1]:.5f}.\n\n"
+        "![Prices](put_curve.png)\n![Boundary](boundary.png)\n"
     )
 
     strikes = np.linspace(95, 125, 61)

@@ -64,12 +64,16 @@ class Engine:
     def trades(
         self, book: Trade, count: int, greeks: bool, done: Progress
     ) -> tuple[Trade, Results]:
-        """The book with one row per trade, and its results. Doubtful ones get more steps."""
+        """The book with one row per trade, and its results.
+
+        Doubtful prices get more steps, and so do Greeks beside the exercise boundary.
+        """
         book = broadcast((book._replace(arithmetic=self.arithmetic), np.zeros(count)), flat=True)[0]
         measure = MeasureGreeks() if greeks else measure_price
         results = self.measure(measure, book, done)
+        noisy = results.get("beside_boundary", 0) > 0
         for lattice in self._finer(book):
-            (redo,) = np.nonzero(relative_doubt(book, results) > REDO)
+            (redo,), noisy = np.nonzero((relative_doubt(book, results) > REDO) | noisy), False
             if len(redo):
                 better = self._batches(measure, pick(book, redo), lattice, 1, lambda _: None)
                 for name, values in better.items():
