@@ -43,7 +43,7 @@ class Valuation(NamedTuple):
 
     price: Array
     doubt: Array  # see `Lattice.doubt`; infinite after a fixed-point overflow
-    beside_boundary: Array  # within three nodes of early exercise, where vega and rho are noisy
+    beside_boundary: Array  # 1 within three nodes of exercise, where vega and rho are noisy
     covered: Array  # whether the point lay within the trees
 
 
@@ -146,4 +146,4 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
     # A user's own contract may not check its dates, and one after expiry would be passed over.
     sound += [check_dates(e.name, e.times, request.expiry).holds for e in schedule.events()]
     price = price * jnp.where(reduce(jnp.logical_and, sound), 1, jnp.nan)
-    return Valuation(scale * price, scale * doubt, beside, best.covered)
+    return Valuation(scale * price, scale * doubt, 1.0 * beside, best.covered)

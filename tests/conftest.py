@@ -11,9 +11,10 @@ import pytest
 
 from jaxtree import compilation
 
-# Most of the suite's time is compilation, which these halve. The reference cases and the tests
-# that ask for `optimised` run fully optimised code, as a user does.
-OPTIMISED_FLAGS = os.getenv("XLA_FLAGS", "")
+# Most of the suite's time is compilation, which these flags halve. Tests that ask for `optimised`
+# run fully optimised code, as a user does.
+# Parallel workers inherit this process's environment, so the user's own flags are kept apart.
+OPTIMISED_FLAGS = os.environ.setdefault("USERS_XLA_FLAGS", os.getenv("XLA_FLAGS", ""))
 QUICK = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 if jax.__version_info__[:2] == (0, 10):
     # Workers already fill the cores, so compiling in parallel only adds work.

@@ -1,5 +1,6 @@
 """Rights and exercise styles, shared by the built-in contracts."""
 
+import abc
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -80,9 +81,9 @@ class Option(Contract):
     several_assets: ClassVar[bool | None] = False
     allows_for_exercise: ClassVar = True
 
+    @abc.abstractmethod
     def intrinsic(self, nodes: Nodes) -> Offer:
         """What exercise pays. It may be negative where nobody would take it."""
-        raise NotImplementedError
 
     def on_date(self, nodes: Nodes) -> Array:
         """What Bermudan exercise pays. Unlike an American's, its kinks may be smoothed."""

@@ -97,7 +97,7 @@ class Tree(eqx.Module):
 
     def reread(self, values: Array, step: Any, spots: Array, walls: Walls | None) -> Array:
         """A step's values at other spots. Those inside any `walls` are continued past them."""
-        raise NotImplementedError
+        raise InputError(f"{type(self).__name__} takes no dividends on dates: give a yield")
 
     def move(self, step: Any) -> Move:
         return self.nodes(step, {}).move

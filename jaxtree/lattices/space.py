@@ -1,5 +1,6 @@
 """What the trees of several assets share: nodes that are a linear map of whole coordinates."""
 
+import abc
 import math
 from bisect import bisect
 from collections.abc import Callable, Sequence
@@ -43,9 +44,9 @@ class Space(Tree):
     moves: Move  # one row per period
     basis: Array  # column a is the change in log spots from one node along axis a
 
+    @abc.abstractmethod
     def ratios(self) -> Array:
         """Each node's spots over the centre's."""
-        raise NotImplementedError
 
     def nodes(self, step: Step, passed: dict[str, Array]) -> Nodes:
         ratios = self.ratios()

@@ -94,7 +94,7 @@ def first_index(marked: Array) -> Array:
 
 
 def total(values: Array) -> Array:
-    """The sum over periods. Without dates it needs no reduction, which `kernel` cannot merge."""
+    """The sum over periods. Without dates it needs no reduction, and compiles faster."""
     return sum(values[1:], values[0]) if len(values) <= 2 else values.sum(0)
 
 
