@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from jaxtree.terms import Module
 
 # A price this close to a wall, in relative terms, is on it.
 ON_WALL = 1e-12
@@ -99,7 +100,7 @@ class Outlook(NamedTuple):
     coarseness: Array | float = 1.0  # its spacing over that of its lattice's finest tree
 
 
-class Nodes(eqx.Module):
+class Nodes(Module):
     """The nodes of a time slice. Values on them have state axes first, then the axes of `spots`.
 
     A kink or jump that falls between nodes makes a price oscillate with the step count. So a

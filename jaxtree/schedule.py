@@ -16,7 +16,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -29,7 +28,7 @@ from jaxtree.lattices.base import Dates, Tree
 from jaxtree.lattices.timeline import first_index
 from jaxtree.nodes import NOT_ON_OFFER, ON_WALL, Nodes, Offer, Walls
 from jaxtree.rollback import rollback
-from jaxtree.terms import SAME_DATE
+from jaxtree.terms import SAME_DATE, Module
 
 # Events are most of the code to compile. Up to this size, a copy each step is worth halving it.
 SMALL_SLICE = 1024
@@ -49,7 +48,7 @@ Action = Callable[[Tree, Moment, Array], Array]
 Observer = Callable[[Array, Array, Moment], Any]
 
 
-class Schedule(eqx.Module):
+class Schedule(Module):
     contract: Contract
     drops: Drops | None
     arithmetic: Arithmetic

@@ -24,7 +24,13 @@ SAME_DATE = 1e-9
 MAX_DATES = 8192
 
 
-class Terms(eqx.Module):
+class Module(eqx.Module):
+    """Equinox wraps each bound method in a new pytree, at a cost that shows in a short call."""
+
+    __getattribute__ = object.__getattribute__
+
+
+class Terms(Module):
     """Numeric fields broadcast against each other like NumPy arrays, one trade per entry.
 
     `own_axes` names the fields whose last axes belong to a single trade, such as a list of dates,

@@ -46,7 +46,7 @@ def run(quick: bool) -> Iterator[str]:
             f"`crr` at 1,000 steps, {CORES} cores", f"Numba, {CORES} cores", ours, native, exact, 1
         )
     ]
-    for steps, scheme in ((112, "fast"), (480, "accurate")):
+    for steps, scheme in ((112, "fast"), (440, "accurate")):
         options = peers.book(peers.qdfp(scheme), puts, market)
         pair = race(
             partial(jt.price, puts, market, jt.Accurate(steps)),

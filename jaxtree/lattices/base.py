@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxtree.checks import InputError
 from jaxtree.nodes import Move, Nodes, Offer, Outlook, Walls
+from jaxtree.terms import Module
 
 MAX_STEPS = 1_000_000
 
@@ -40,7 +41,7 @@ class Request(NamedTuple):
     deviations: float | None = None  # how far the nodes must reach, if not the usual distance
 
 
-class Tree(eqx.Module):
+class Tree(Module):
     """A lattice laid out for one trade.
 
     A slice is whatever the tree stores between steps; values are what contracts see of it. Each
@@ -132,7 +133,7 @@ class Tree(eqx.Module):
         return False
 
 
-class Lattice(eqx.Module):
+class Lattice(Module):
     """A recipe for trees. It holds settings, and no market data."""
 
     # Whether a tree can be read at many spots, so that a sweep shares one rollback.
