@@ -21,6 +21,7 @@ from jaxtree.terms import batch_shape, fields
 class Layout(NamedTuple):
     mesh: Mesh | None
     batch: int  # how many rows a device rolls back side by side
+    hurry: bool = False  # a quick compilation matters more than a quick run
 
 
 def is_heavy(book: Trade) -> bool:
@@ -59,12 +60,12 @@ def measure_book(measure: Measure, book: Trade, lattice: Lattice, layout: Layout
 
     def one_row(varying: dict[int, Array]) -> Any:
         trade = jax.tree.unflatten(structure, [varying.get(i, x) for i, x in enumerate(arranged)])
-        return measure_sweep(measure, trade, lattice, own)
+        return measure_sweep(measure, trade, lattice, own, merge=not layout.hurry)
 
     if math.prod(shape) == 0:
         single = [jnp.ones(x.shape[len(f.shape) :]) for x, f in zip(leaves, found, strict=True)]
         trade = jax.tree.unflatten(structure, single)
-        like = jax.eval_shape(partial(measure_sweep, measure, own=[]), trade, lattice)
+        like = jax.eval_shape(partial(measure_sweep, measure, own=[], merge=False), trade, lattice)
         return jax.tree.map(lambda x: jnp.zeros(shape + x.shape[1:]), like)
 
     arranged = [as_rows(x, f.shape, p) for x, f, p in zip(leaves, found, own, strict=True)]
@@ -72,11 +73,13 @@ def measure_book(measure: Measure, book: Trade, lattice: Lattice, layout: Layout
     if row_count == 1:
         results = jax.tree.map(lambda x: x[None], one_row({i: x[0] for i, x in varying.items()}))
     else:
-        results = _map_rows(one_row, varying, row_count, *layout)
+        results = _map_rows(one_row, varying, row_count, layout.mesh, layout.batch)
 
     checks = [check.holds for check in book.checks()]
     # Multiplying, unlike selecting, makes the derivatives of a bad row NaN as well.
-    poison = jnp.where(reduce(jnp.logical_and, checks), 1, jnp.nan)
+    # XLA stores the result of a division, where it would repeat the checks for every result.
+    sound = jnp.asarray(reduce(jnp.logical_and, checks), float)
+    poison = sound / sound
 
     def restore(result: Array) -> Array:
         rest = result.shape[2:]

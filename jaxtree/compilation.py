@@ -49,7 +49,7 @@ def run_compiled(
     batch: int | None = None,
 ) -> Any:
     """`hurry` halves the time to compile but makes a run ten times slower."""
-    layout = Layout(mesh, batch or rows_at_once(book))
+    layout = Layout(mesh, batch or rows_at_once(book), hurry)
     # Only the outermost jit may have options, and a caller's jit traces even known values.
     if get_opaque_trace_state() != _UNTRACED:
         return _compiler()(measure, book, lattice, layout)

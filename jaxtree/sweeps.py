@@ -1,6 +1,7 @@
 """Price the points of a sweep with as few rollbacks as cover them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,18 +22,30 @@ def as_one_point(results: Any) -> tuple[Any, Array]:
     return jax.tree.map(lambda result: result[None], results), jnp.ones(1, bool)
 
 
-def measure_sweep(measure: Measure, trade: Trade, lattice: Lattice, own: list[bool]) -> Any:
-    """`own` marks the leaves of the trade that hold one entry per point."""
+def measure_sweep(
+    measure: Measure, trade: Trade, lattice: Lattice, own: list[bool], merge: bool
+) -> Any:
+    """`own` marks the leaves of the trade that hold one entry per point.
+
+    With `merge`, laying out and reading a tree join its rollback in one kernel.
+    """
+
+    def measured(trade: Trade, root: Array) -> tuple[Any, Array]:
+        def run() -> tuple[Any, Array]:
+            return measure(trade, lattice, root)
+
+        return as_one_kernel(run) if merge else run()
+
     leaves, structure = jax.tree.flatten(trade)
     spots = lax.stop_gradient(per_unit(trade, lattice)[1])
     if spots.shape[-1] == 1:
-        return as_one_kernel(lambda: measure(trade, lattice, spots[..., 0])[0])
+        return measured(trade, spots[..., 0])[0]
 
     def cover(*leaves: Array) -> Any:
         trade = jax.tree.unflatten(structure, leaves)
         spots = lax.stop_gradient(per_unit(trade, lattice)[1])
         # Traced once here, for both its shapes and the loop.
-        once = jax.jit(lambda root: as_one_kernel(lambda: measure(trade, lattice, root)))
+        once = jax.jit(partial(measured, trade))
 
         def another(carry: tuple[Any, Array]) -> tuple[Any, Array]:
             results, left = carry

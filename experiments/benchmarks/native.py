@@ -46,12 +46,12 @@ def run(quick: bool) -> Iterator[str]:
             f"`crr` at 1,000 steps, {CORES} cores", f"Numba, {CORES} cores", ours, native, exact, 1
         )
     ]
-    for steps, scheme in ((112, "fast"), (440, "accurate")):
+    for steps, scheme in ((112, "fast"), (480, "accurate")):
         options = peers.book(peers.qdfp(scheme), puts, market)
         pair = race(
             partial(jt.price, puts, market, jt.Accurate(steps)),
             partial(peers.values, options),
-            rounds=9,
+            rounds=25,
         )
         rows.append(
             compare(f"Default lattice, {steps} steps, 1 core", f"QdFp, {scheme}", *pair, exact, 1)

@@ -147,7 +147,9 @@ class SmoothNodes(SmoothDecisions):
     softness: Array  # below 1 when the premium over exercise is not a parabola; 0 for no exercise
 
     def _distance(self, level: ArrayLike) -> Array:
-        return jnp.log(self.spots / jnp.clip(level, 1e-150, 1e150)) / (self.blur * self.spacing)
+        # One logarithm will do for every node, and XLA does not vectorise them.
+        first = jnp.log(self.spots[0] / jnp.clip(level, 1e-150, 1e150)) / self.spacing
+        return (first + np.arange(len(self.spots))) / self.blur
 
     def _root_distance(self, margin: Array, grids: int = 0) -> tuple[Array, Array]:
         # A margin that grows with the spot would never look more than 1/spacing nodes from zero.
