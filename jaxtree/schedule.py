@@ -123,7 +123,8 @@ class Schedule(Module):
                 passed[dates.name] = so_far + (dates.times <= SAME_DATE).sum()
                 at_expiry[dates.name] = passed[dates.name][0]
         nodes = tree.nodes(tree.final, at_expiry)
-        paid = self._walled(arithmetic.nodes(nodes), arithmetic.encode(self._payoff(nodes)))
+        paid = arithmetic.encode(self._at_expiry(tree, nodes))
+        paid = self._walled(arithmetic.nodes(nodes), paid)
         last = arithmetic.store(tree, paid, tree.final)
         paired = not actions or last.size > SMALL_SLICE
         return rollback(advance, last, Moment(tree.steps, passed), tree.taken, paired)
@@ -159,8 +160,18 @@ class Schedule(Module):
 
     def _payoff(self, nodes: Nodes) -> Array:
         # With the weights' derivatives from the start, JAX need not retrace each loop to find them.
-        paid = self.contract.payoff(nodes) + jnp.zeros(nodes.shape) * nodes.move.weights[0]
-        return paid if self.contract.allows_for_exercise else self._or_exercised(nodes, paid)
+        return self.contract.payoff(nodes) + jnp.zeros(nodes.shape) * nodes.move.weights[0]
+
+    def _at_expiry(self, tree: Tree, nodes: Nodes) -> Array:
+        contract, paid = self.contract, self._payoff(nodes)
+        if contract.allows_for_exercise:
+            return paid
+        sharp = tree.points(nodes, nodes.spots)
+        if (offer := contract.offer(sharp)) is None:
+            return paid
+        # A payoff that already covers the offer must be left to dip below it when smoothed.
+        falls_short = offer.value - contract.payoff(sharp) > 1e-9 * abs(offer.value)
+        return self._or_exercised(nodes, paid, falls_short.any())
 
     def _or_exercised(self, nodes: Nodes, held: Array, allowed: ArrayLike = True) -> Array:
         """Steps exercise only where waiting costs something. A sudden loss needs its own chance."""

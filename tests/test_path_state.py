@@ -134,14 +134,15 @@ def test_a_lookback_with_a_dividend_in_four_days():
 
 def test_a_users_offer_is_taken_just_before_it_is_lost():
     class Conversion(jt.Contract):
-        """Pays only if exercised before its expiry, its cancellation and its barrier."""
+        """Lapses at its cancellation and its barrier, and at expiry too unless it is `paid`."""
 
         expiry: float
         cancelled: np.ndarray
         upper: np.ndarray
+        paid: np.ndarray
 
         def payoff(self, nodes):
-            return 0.0
+            return self.paid * nodes.hinge(90.0, 1.0)
 
         def offer(self, nodes):
             return nodes.offer(lambda spots: spots - 90)
@@ -152,13 +153,14 @@ def test_a_users_offer_is_taken_just_before_it_is_lost():
         def walls(self):
             return jt.Walls(upper=self.upper)
 
-    terms = Conversion(1.0, np.array([np.inf, 0.5, np.inf]), np.array([1e4, 1e4, 120]))
-    calls = oracles.black_scholes(1, 100, 90, np.array([1, 0.5]), 0.05, 0.3)
+    cancelled, upper = np.array([np.inf, np.inf, 0.5, np.inf]), np.array([1e4, 1e4, 1e4, 120])
+    terms = Conversion(1.0, cancelled, upper, paid=np.array([1.0, 0, 0, 0]))
+    calls = oracles.black_scholes(1, 100, 90, np.array([1, 1, 0.5]), 0.05, 0.3)
     capped = jt.analytic.barrier(
         "call", 100, 90, 1, 0.05, 0.3, barrier_type="up-out", level=120, rebate=30
     )
     np.testing.assert_allclose(
-        jt.price(terms, jt.Market(100, 0.05, 0.3)), [*calls, capped], atol=1e-3
+        jt.price(terms, jt.Market(100, 0.05, 0.3)), [*calls, capped], atol=2e-4
     )
 
 

@@ -30,7 +30,6 @@ from jaxtree.terms import (
 # With dated monitoring, this many states lie short of today's extreme, for smoothing across it.
 SPARE_STATES = 4
 
-
 # Levels are put on nodes unless the drift is so great that they would be more nodes apart.
 MOST_STRIDE = 8
 
