@@ -154,8 +154,11 @@ class Market(AnyMarket):
     def is_scale_free(self) -> bool:
         return self.dividends is None and not self.is_local()
 
+    def local_vol(self) -> LocalVol | None:
+        return self.vol if isinstance(self.vol, LocalVol) else None
+
     def is_local(self) -> bool:
-        return isinstance(self.vol, LocalVol)
+        return self.local_vol() is not None
 
     def bumped(self, **bumps: Array) -> Self:
         """This market with amounts added to the fields named. A curve shifts in parallel."""

@@ -68,12 +68,12 @@ class Engine:
 
         Doubtful prices get more steps, and so do Greeks beside the exercise boundary.
         """
-        book = broadcast((book._replace(arithmetic=self.arithmetic), np.zeros(count)), flat=True)[0]
+        book = in_rows(book._replace(arithmetic=self.arithmetic), count)
         measure = MeasureGreeks() if greeks else measure_price
         results = self.measure(measure, book, done)
-        noisy = results.get("beside_boundary", 0) > 0
-        for lattice in self._finer(book):
-            (redo,), noisy = np.nonzero((relative_doubt(book, results) > REDO) | noisy), False
+        for attempt, lattice in enumerate(self._finer(book)):
+            noisy = attempt == 0 and results.get("beside_boundary", 0) > 0
+            (redo,) = np.nonzero((relative_doubt(book, results) > REDO) | noisy)
             if len(redo):
                 better = self._batches(measure, pick(book, redo), lattice, 1, lambda _: None)
                 for name, values in better.items():
@@ -104,6 +104,11 @@ class Engine:
             jax.block_until_ready(parts[-2:-1])
             done(min(size, count - first))
         return {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
+
+
+def in_rows(book: Trade, count: int) -> Trade:
+    """One row per trade, even if flags gave every field and so none varies."""
+    return broadcast((book, np.zeros(count)), flat=True)[0]
 
 
 def pick(book: Trade, rows: np.ndarray | int) -> Trade:

@@ -10,14 +10,13 @@ from jaxtree.arithmetic.fixed_point import ROUNDINGS, FixedPoint
 from jaxtree.checks import InputError
 from jaxtree.cli import plots
 from jaxtree.cli.book import Book
-from jaxtree.cli.engine import Engine, pick
+from jaxtree.cli.engine import Engine, in_rows, pick
 from jaxtree.cli.progress import progress
 from jaxtree.cli.trades import groups
 from jaxtree.induction import Trade
 from jaxtree.io.messages import report
 from jaxtree.io.output import Output
 from jaxtree.pricing import measure_price, raise_on_failure
-from jaxtree.terms import broadcast
 from jaxtree.vectors import golden_vectors
 
 MOST_EXPORTED = 16
@@ -102,8 +101,7 @@ def _trades(book: Book) -> list[tuple[list[int], Trade]]:
     found = []
     for chunk, values, outcome in book.parsed():
         for rows, trades in groups(values, book.defaults, len(chunk.numbers), outcome):
-            whole = broadcast((trades, np.zeros(len(rows))), flat=True)[0]
-            found.append(([chunk.numbers[row] for row in rows], whole))
+            found.append(([chunk.numbers[row] for row in rows], in_rows(trades, len(rows))))
         for row, (_, message) in sorted(outcome.failed.items()):
             raise InputError(f"{book.table.name}, row {chunk.numbers[row]}: {message}")
         for row, message in sorted(outcome.warned.items()):

@@ -18,7 +18,6 @@ from jaxtree.lattices.product import Product
 from jaxtree.lattices.smoothing import SmoothNodes
 from jaxtree.lattices.space import DEFAULT_MEMORY_LIMIT
 from jaxtree.lattices.timeline import fill, is_ahead, row, total
-from jaxtree.local_vol import LocalVol
 from jaxtree.market import Accrual, Market
 from jaxtree.nodes import Offer, Outlook, Walls
 from jaxtree.terms import SAME_DATE
@@ -219,13 +218,7 @@ def _grow(
     resting = jnp.where(periods.end > request.expiry - SAME_DATE, 1.5, 0.5)
     return SmoothBand.lay(
         timeline,
-        Branching(
-            accrual,
-            glide,
-            probabilities,
-            plan.grid,
-            market.vol if isinstance(market.vol, LocalVol) else None,
-        ),
+        Branching(accrual, glide, probabilities, plan.grid, market.local_vol()),
         spacings,
         half_width,
         origin,

@@ -51,6 +51,5 @@ def chance_of_moving(
     window = (middle - timeline.spread(first)).astype(int) + width // 2
     fits = ((window >= 0) & (window <= width)).all() & (tables <= 1 + 1e-12).all()
     starts = timeline.period * 2 * width + window
-    return jax.vmap(lambda start: lax.dynamic_slice_in_dim(tables.ravel(), start, width))(
-        starts
-    ), fits
+    moving = jax.vmap(lambda start: lax.dynamic_slice_in_dim(tables.ravel(), start, width))(starts)
+    return moving, fits

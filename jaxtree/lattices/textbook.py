@@ -14,7 +14,6 @@ from jaxtree.lattices.band import Band, Branching, follow_dividends
 from jaxtree.lattices.base import Request
 from jaxtree.lattices.equal_steps import EqualSteps
 from jaxtree.lattices.timeline import sum_before, total
-from jaxtree.local_vol import LocalVol
 from jaxtree.market import Accrual, Market
 
 
@@ -70,7 +69,7 @@ class Textbook(EqualSteps):
             moving * glide,
             tuple(jnp.where(moving[:, None], probabilities, _standstill(probabilities)).T),
             jnp.zeros(len(moving), int),
-            market.vol if isinstance(market.vol, LocalVol) else None,
+            market.local_vol(),
         )
         # The nodes left out move a price by less than 1e-11 of the spot.
         deviations = 6.2 if request.linear_tails and market.is_scale_free() else 12.0
