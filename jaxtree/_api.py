@@ -3,9 +3,6 @@
 from jaxtree import analytic
 from jaxtree.arithmetic.fixed_point import FixedPoint
 from jaxtree.arithmetic.float32 import Float32
-from jaxtree.boundary import exercise_boundary
-from jaxtree.calibration import calibrate
-from jaxtree.checks import AccuracyWarning, InputError
 from jaxtree.contracts.asian import Asian
 from jaxtree.contracts.barrier import Barrier
 from jaxtree.contracts.base import Contract, Event
@@ -14,23 +11,26 @@ from jaxtree.contracts.lookback import Lookback
 from jaxtree.contracts.multi_asset import MultiAsset
 from jaxtree.contracts.payoff import Payoff
 from jaxtree.contracts.vanilla import Vanilla
-from jaxtree.correlated import CorrelatedMarket
-from jaxtree.curves import Curve
-from jaxtree.hosts import connect
-from jaxtree.implied import implied_vol
-from jaxtree.lattices.accurate import Accurate
-from jaxtree.lattices.binomial import Binomial
-from jaxtree.lattices.markov import MarkovTrinomial
-from jaxtree.lattices.simplex import FourBranch, Simplex
-from jaxtree.lattices.trinomial import Trinomial
-from jaxtree.local_vol import LocalVol
-from jaxtree.market import Market
-from jaxtree.nodes import Offer, Walls
-from jaxtree.pricing import estimate, price
-from jaxtree.replication import replicate
-from jaxtree.sensitivities import greeks
-from jaxtree.storage import load_market, save_market
-from jaxtree.vectors import golden_vectors
+from jaxtree.core.checks import AccuracyWarning, InputError
+from jaxtree.core.nodes import Offer, Walls
+from jaxtree.lattices.default.accurate import Accurate
+from jaxtree.lattices.several_assets.simplex import FourBranch, Simplex
+from jaxtree.lattices.textbook.binomial import Binomial
+from jaxtree.lattices.textbook.markov import MarkovTrinomial
+from jaxtree.lattices.textbook.trinomial import Trinomial
+from jaxtree.markets.correlated import CorrelatedMarket
+from jaxtree.markets.curves import Curve
+from jaxtree.markets.local_vol import LocalVol
+from jaxtree.markets.market import Market
+from jaxtree.markets.storage import load_market, save_market
+from jaxtree.measures.boundary import exercise_boundary
+from jaxtree.measures.calibration import calibrate
+from jaxtree.measures.golden_vectors import golden_vectors
+from jaxtree.measures.greeks import greeks
+from jaxtree.measures.implied_vol import implied_vol
+from jaxtree.measures.price import estimate, price
+from jaxtree.measures.replication import replicate
+from jaxtree.runtime.hosts import connect
 
 __all__ = [
     "AccuracyWarning",

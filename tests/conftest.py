@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxtree import compilation
+from jaxtree.runtime import compilation
 
 # Most of the suite's time is compilation, which these flags halve. Tests that ask for `optimised`
 # run fully optimised code, as a user does.

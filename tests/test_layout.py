@@ -25,8 +25,11 @@ def imports():
 
 
 def test_imports_point_down():
-    layer, pairs = layers(), {pair for pair in imports() if not pair[0].startswith("_")}
-    assert len(pairs) > 100
+    layer, pairs = (
+        layers(),
+        {pair for pair in imports() if pair[0] not in ("_api", "__init__", "__main__", "checks")},
+    )
+    assert len(pairs) > 30
     assert [(user, used) for user, used in pairs if layer[used] < layer[user]] == []
     assert not {("contracts", "lattices"), ("lattices", "contracts")} & pairs
 

@@ -6,8 +6,8 @@ from jax.scipy.special import log_ndtr, ndtr
 
 from jaxtree.analytic.inputs import checked
 from jaxtree.analytic.vanilla import black_scholes, black_scholes_greeks
-from jaxtree.checks import Check, enforce
-from jaxtree.terms import (
+from jaxtree.core.checks import Check, enforce
+from jaxtree.core.terms import (
     Names,
     Numbers,
     check_dates,

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtree.checks import Check, enforce, finite, not_negative, positive
-from jaxtree.terms import Numbers, check_right, numbers, on_host, right_sign
+from jaxtree.core.checks import Check, enforce, finite, not_negative, positive
+from jaxtree.core.terms import Numbers, check_right, numbers, on_host, right_sign
 
 
 def checked(**given: Numbers) -> list[Array]:

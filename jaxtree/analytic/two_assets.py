@@ -7,8 +7,8 @@ from jax.scipy.special import ndtr
 
 from jaxtree.analytic.inputs import checked
 from jaxtree.analytic.vanilla import black_scholes
-from jaxtree.correlated import per_asset
-from jaxtree.terms import Names, Numbers, single_choice
+from jaxtree.core.terms import Names, Numbers, single_choice
+from jaxtree.markets.correlated import per_asset
 
 
 def margrabe(

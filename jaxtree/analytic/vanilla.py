@@ -7,7 +7,7 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from jaxtree.analytic.inputs import checked
-from jaxtree.terms import Names, Numbers
+from jaxtree.core.terms import Names, Numbers
 
 
 class BlackScholesGreeks(NamedTuple):

@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtree.core.nodes import Nodes
+from jaxtree.core.terms import Terms
 from jaxtree.lattices.base import Tree
-from jaxtree.nodes import Nodes
-from jaxtree.terms import Terms
 
 T = TypeVar("T")
 

@@ -12,10 +12,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtree.arithmetic.base import Arithmetic
-from jaxtree.checks import Check, InputError
+from jaxtree.core.checks import Check, InputError
+from jaxtree.core.nodes import Nodes, Offer, Walls
+from jaxtree.core.terms import Names, Numbers, choice, numbers, single_choice
 from jaxtree.lattices.base import Tree
-from jaxtree.nodes import Nodes, Offer, Walls
-from jaxtree.terms import Names, Numbers, choice, numbers, single_choice
 
 T = TypeVar("T")
 
@@ -90,7 +90,10 @@ class FixedPoint(Arithmetic):
                 not contract.in_fixed_point,
                 f"{type(contract).__name__} contracts: use floating point",
             ),
-            (market.drops() is not None, "dividends on dates: use floating point, or a yield"),
+            (
+                market.dividend_schedule() is not None,
+                "dividends on dates: use floating point, or a yield",
+            ),
             (market.is_local(), "a local vol: use floating point"),
         ]
         for applies, what in refused:

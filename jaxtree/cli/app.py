@@ -11,9 +11,9 @@ from typing import Annotated
 
 import typer
 
-from jaxtree.checks import InputError
 from jaxtree.cli import flags
 from jaxtree.cli.flags import flag
+from jaxtree.core.checks import InputError
 from jaxtree.io.messages import report
 from jaxtree.io.output import Output
 
@@ -189,8 +189,8 @@ def chain(
     A quote with no vol gets the reason as its status, and is no error.
     """
     from jaxtree.cli.chain import run_chain
-    from jaxtree.cli.quoted import ChainFlags, load
     from jaxtree.cli.setup import choose_lattice, start
+    from jaxtree.tables.chain import ChainFlags, load
 
     for path in (output, plot):
         Output(path, form).protect(files)
@@ -233,8 +233,8 @@ def calibrate(
     `jaxtree price --market FILE` then prices any one-asset product on it.
     """
     from jaxtree.cli.calibrate import FitFlags, run_calibrate
-    from jaxtree.cli.quoted import ChainFlags, load
     from jaxtree.cli.setup import choose_lattice, start
+    from jaxtree.tables.chain import ChainFlags, load
 
     for path in (output, plot):
         Output(path, None).protect(files)

@@ -10,20 +10,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtree.checks import InputError
-from jaxtree.cli.engine import GREEKS, Engine, doubt_messages
-from jaxtree.cli.mistakes import read_flag
-from jaxtree.cli.products import FIELDS, NAMES
+from jaxtree.cli.engine import GREEKS, Engine, error_messages
 from jaxtree.cli.progress import Reporter, progress
-from jaxtree.cli.trades import Outcome, groups, parse
-from jaxtree.induction import Trade
+from jaxtree.core.checks import InputError
+from jaxtree.engine.valuation import Trade
 from jaxtree.io.cells import Notation
 from jaxtree.io.output import Columns, Output
 from jaxtree.io.tables import Chunk, ReadOptions, Table, read_table
-from jaxtree.lattices.equal_steps import EqualSteps
-from jaxtree.pricing import explain_failure
-from jaxtree.sensitivities import MISSED_JUMP
-from jaxtree.storage import read_market
+from jaxtree.lattices.textbook.equal_steps import EqualSteps
+from jaxtree.markets.storage import read_market
+from jaxtree.measures.greeks import MISSED_JUMP
+from jaxtree.measures.price import explain_failure
+from jaxtree.tables.mistakes import read_flag
+from jaxtree.tables.products import FIELDS, NAMES
+from jaxtree.tables.trades import Outcome, groups, parse
 
 
 @dataclasses.dataclass
@@ -33,7 +33,7 @@ class Book:
     table: Table
     columns: dict[str, list[str]]
     defaults: dict[str, Any]  # from flags and a saved market
-    doubts: list[str]  # about the whole file
+    warnings: list[str]  # about the whole file
     as_of: date | None
     options: ReadOptions
 
@@ -63,22 +63,22 @@ def open_book(
     }
     table = read_table(path, NAMES, options)
     columns = table.columns_of(NAMES)
-    doubts = [
+    warnings = [
         f"the column '{column}' is not used: did you mean {name}?"
         for column, name in table.misspelt(NAMES).items()
         if name not in columns or table.is_json
     ]
-    doubts += [
+    warnings += [
         f"{name} comes from the book, not from {market_file}" for name in saved if name in columns
     ]
-    for doubt in doubts:
+    for doubt in warnings:
         table.warn(doubt)
-    return Book(table, columns, defaults, doubts, as_of, options)
+    return Book(table, columns, defaults, warnings, as_of, options)
 
 
 def run_book(engine: Engine, source: Book, greeks: bool, output: Output) -> int:
     """Price a file and write it out; return how many rows failed."""
-    table, columns, doubts = source.table, source.columns, source.doubts
+    table, columns, warnings = source.table, source.columns, source.warnings
     numbers = ["price", *GREEKS] if greeks else ["price"]
     added, reporter = [*numbers, "status", "message"], Reporter()
 
@@ -89,10 +89,10 @@ def run_book(engine: Engine, source: Book, greeks: bool, output: Output) -> int:
             for rows, book in groups(values, source.defaults, count, outcome):
                 _price_group(engine, rows, book, results, outcome, done)
 
-            status, message = ["ok"] * count, ["; ".join(doubts)] * count
+            status, message = ["ok"] * count, ["; ".join(warnings)] * count
             for row, text in sorted(outcome.warned.items()):
                 if row not in outcome.failed:
-                    message[row] = "; ".join([text, *doubts])
+                    message[row] = "; ".join([text, *warnings])
                     reporter.warning(f"{table.name}, row {chunk.numbers[row]}: {text}")
             for row, (code, text) in sorted(outcome.failed.items()):
                 status[row], message[row] = code, text
@@ -144,8 +144,8 @@ def _price_group(
         # With several assets a Greek is a list.
         finite = np.isfinite(found[name]).reshape(len(rows), -1).all(1)
         column[rows[finite]] = np.fromiter(found[name][finite].tolist(), object)
-    for place, text in doubt_messages(book, found).items():
-        if found["doubt"][place] == np.inf:
+    for place, text in error_messages(book, found).items():
+        if found["error"][place] == np.inf:
             outcome.fail(
                 rows[place], "overflow", "a word overflowed: use more bits before the point"
             )

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree.calibration import calibrate
-from jaxtree.checks import InputError
 from jaxtree.cli import plots
 from jaxtree.cli.engine import Engine
 from jaxtree.cli.progress import Reporter, progress
-from jaxtree.cli.quoted import Quoted, implied_vols, out_of_the_money
-from jaxtree.curves import Curve
+from jaxtree.core.checks import InputError
 from jaxtree.io.cells import DAYS_IN_YEAR
 from jaxtree.io.messages import report
-from jaxtree.lattices.accurate import Accurate
-from jaxtree.local_vol import LocalVol
-from jaxtree.market import Market
-from jaxtree.pricing import measure_price
-from jaxtree.storage import save_market
+from jaxtree.lattices.default.accurate import Accurate
+from jaxtree.markets.curves import Curve
+from jaxtree.markets.local_vol import LocalVol
+from jaxtree.markets.market import Market
+from jaxtree.markets.storage import save_market
+from jaxtree.measures.calibration import calibrate
+from jaxtree.measures.price import measure_price
+from jaxtree.tables.chain import Quoted, implied_vols, out_of_the_money
 
 # The surface's spots, in at-the-money standard deviations at the last expiry.
 KNOTS = np.array([-3, -2, -1.35, -0.9, -0.6, -0.36, -0.17, 0, 0.17, 0.36, 0.6, 0.9, 1.35, 2])

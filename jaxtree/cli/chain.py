@@ -10,11 +10,11 @@ import numpy as np
 from jaxtree.cli import plots
 from jaxtree.cli.engine import GREEKS, Engine
 from jaxtree.cli.progress import Reporter, progress
-from jaxtree.cli.quoted import Quoted, implied_vols, out_of_the_money
-from jaxtree.implied import OK, STATUSES
 from jaxtree.io.messages import report
 from jaxtree.io.output import Output
-from jaxtree.sensitivities import MeasureGreeks
+from jaxtree.measures.greeks import MeasureGreeks
+from jaxtree.measures.implied_vol import OK, STATUSES
+from jaxtree.tables.chain import Quoted, implied_vols, out_of_the_money
 
 
 def run_chain(engine: Engine, chain: Quoted, output: Output, plot: Path | None) -> int:

@@ -9,16 +9,16 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxtree.arithmetic.base import Arithmetic
-from jaxtree.batching import is_heavy, rows_at_once
-from jaxtree.compilation import run_compiled
-from jaxtree.induction import Trade
-from jaxtree.lattices.accurate import DEFAULT_STEPS, Accurate
+from jaxtree.core.terms import batch_shape, broadcast
+from jaxtree.engine.sweeps import Measure
+from jaxtree.engine.valuation import Trade
 from jaxtree.lattices.base import Lattice
-from jaxtree.market import Market
-from jaxtree.pricing import DOUBTFUL, measure_price, relative_doubt
-from jaxtree.sensitivities import MeasureGreeks
-from jaxtree.sweeps import Measure
-from jaxtree.terms import batch_shape, broadcast
+from jaxtree.lattices.default.accurate import DEFAULT_STEPS, Accurate
+from jaxtree.markets.market import Market
+from jaxtree.measures.greeks import MeasureGreeks
+from jaxtree.measures.price import WARNING_ERROR, measure_price, relative_error
+from jaxtree.runtime.compilation import run_compiled
+from jaxtree.runtime.graph import is_heavy, rows_at_once
 
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
 
@@ -52,13 +52,15 @@ class Engine:
     def sweep(self, book: Trade) -> Results:
         """Prices and Greeks of a book whose strikes may share a rollback."""
         # A small sweep takes milliseconds either way, but the user waits for the compiler.
-        hurry = self.automatic and math.prod(batch_shape(book)) <= SMALL_SWEEP
+        quick_compile = self.automatic and math.prod(batch_shape(book)) <= SMALL_SWEEP
         for lattice in (self.lattice.for_market(book.market), *self._finer(book)):
             mesh = None if lattice.shares else self.mesh
-            results = jax.device_get(run_compiled(MeasureGreeks(), book, lattice, mesh, hurry))
-            if not (relative_doubt(book, results) > REDO).any():
+            results = jax.device_get(
+                run_compiled(MeasureGreeks(), book, lattice, mesh, quick_compile)
+            )
+            if not (relative_error(book, results) > REDO).any():
                 break
-            hurry = False
+            quick_compile = False
         return results
 
     def trades(
@@ -73,7 +75,7 @@ class Engine:
         results = self.measure(measure, book, done)
         for attempt, lattice in enumerate(self._finer(book)):
             noisy = attempt == 0 and results.get("beside_boundary", 0) > 0
-            (redo,) = np.nonzero((relative_doubt(book, results) > REDO) | noisy)
+            (redo,) = np.nonzero((relative_error(book, results) > REDO) | noisy)
             if len(redo):
                 better = self._batches(measure, pick(book, redo), lattice, 1, lambda _: None)
                 for name, values in better.items():
@@ -115,8 +117,8 @@ def pick(book: Trade, rows: np.ndarray | int) -> Trade:
     return jax.tree.map(lambda leaf: leaf[rows], book)
 
 
-def doubt_messages(book: Trade, results: Results) -> dict[int, str]:
+def error_messages(book: Trade, results: Results) -> dict[int, str]:
     return {
-        int(row): f"the price may be off by up to {results['doubt'][row]:.2g}: raise --steps"
-        for row in np.flatnonzero(relative_doubt(book, results) > DOUBTFUL)
+        int(row): f"the price may be off by up to {results['error'][row]:.2g}: raise --steps"
+        for row in np.flatnonzero(relative_error(book, results) > WARNING_ERROR)
     }

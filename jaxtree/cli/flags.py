@@ -6,11 +6,11 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxtree.checks import InputError
-from jaxtree.cli.mistakes import read_flag
+from jaxtree.core.checks import InputError
 from jaxtree.io.cells import Notation
 from jaxtree.io.output import Format
 from jaxtree.io.tables import ReadOptions
+from jaxtree.tables.mistakes import read_flag
 
 
 def flag(text: str, *names: str, **settings: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree.checks import InputError
+from jaxtree.core.checks import InputError
 from jaxtree.io.output import whole_file
 
 ENDINGS = (".png", ".svg", ".pdf", ".jpg")

@@ -7,17 +7,17 @@ import jax
 import numpy as np
 
 from jaxtree.arithmetic.fixed_point import ROUNDINGS, FixedPoint
-from jaxtree.checks import InputError
 from jaxtree.cli import plots
 from jaxtree.cli.book import Book
 from jaxtree.cli.engine import Engine, in_rows, pick
 from jaxtree.cli.progress import progress
-from jaxtree.cli.trades import groups
-from jaxtree.induction import Trade
+from jaxtree.core.checks import InputError
+from jaxtree.engine.valuation import Trade
 from jaxtree.io.messages import report
 from jaxtree.io.output import Output
-from jaxtree.pricing import measure_price, raise_on_failure
-from jaxtree.vectors import golden_vectors
+from jaxtree.measures.golden_vectors import golden_vectors
+from jaxtree.measures.price import measure_price, raise_on_failure
+from jaxtree.tables.trades import groups
 
 MOST_EXPORTED = 16
 
@@ -50,7 +50,7 @@ def run_quantize(
             for x in batches
         ]
         return max(
-            np.max(abs(x["price"] - y) + x["doubt"]) for x, y in zip(found, exact, strict=True)
+            np.max(abs(x["price"] - y) + x["error"]) for x, y in zip(found, exact, strict=True)
         )
 
     with progress("formats tried") as done:

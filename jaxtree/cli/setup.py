@@ -12,15 +12,15 @@ from jax.sharding import Mesh
 from jaxtree.arithmetic.base import FLOAT64, Arithmetic
 from jaxtree.arithmetic.fixed_point import FixedPoint
 from jaxtree.arithmetic.float32 import Float32
-from jaxtree.checks import InputError
 from jaxtree.cli.engine import Engine
-from jaxtree.compilation import keep_on_disk
-from jaxtree.hosts import connect
-from jaxtree.lattices import binomial, trinomial
-from jaxtree.lattices.accurate import Accurate
+from jaxtree.core.checks import InputError
+from jaxtree.core.terms import single_choice
 from jaxtree.lattices.base import Lattice
-from jaxtree.lattices.simplex import FourBranch, Simplex
-from jaxtree.terms import single_choice
+from jaxtree.lattices.default.accurate import Accurate
+from jaxtree.lattices.several_assets.simplex import FourBranch, Simplex
+from jaxtree.lattices.textbook import binomial, trinomial
+from jaxtree.runtime.compilation import keep_on_disk
+from jaxtree.runtime.hosts import connect
 
 SEVERAL_ASSETS = ("four_branch", "simplex", "mirrored_simplex")
 

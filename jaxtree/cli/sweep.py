@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxtree.checks import InputError
 from jaxtree.cli import plots
-from jaxtree.cli.engine import GREEKS, Engine, doubt_messages
-from jaxtree.cli.mistakes import read_flag
-from jaxtree.cli.products import FIELDS, PRODUCTS
+from jaxtree.cli.engine import GREEKS, Engine, error_messages
 from jaxtree.cli.progress import progress
+from jaxtree.core.checks import InputError
 from jaxtree.io.cells import Notation
 from jaxtree.io.messages import report
 from jaxtree.io.output import Output
-from jaxtree.pricing import raise_on_failure
+from jaxtree.measures.price import raise_on_failure
+from jaxtree.tables.mistakes import read_flag
+from jaxtree.tables.products import FIELDS, PRODUCTS
 
 MAX_STRIKES = 10_000_000
 
@@ -40,7 +40,7 @@ def run_sweep(
     with progress(""):
         results = engine.sweep(book)
     raise_on_failure(book, engine.lattice, results["price"])
-    for row, message in doubt_messages(book, results).items():
+    for row, message in error_messages(book, results).items():
         report(f"warning: at strike {strikes[row]:g} {message}")
     columns = {"strike": strikes} | {name: results[name] for name in ("price", *GREEKS)}
     output.write(list(columns), [[column.tolist() for column in columns.values()]])

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import reduce
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -10,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtree.checks import Check, InputError, for_all, not_negative
 from jaxtree.contracts.base import Event
 from jaxtree.contracts.exercise import Exercise, Option, strike_for
-from jaxtree.interpolation import Ruler, interpolate, table_weights, take
-from jaxtree.nodes import NOT_ON_OFFER, Nodes, Offer, Outlook
-from jaxtree.terms import (
+from jaxtree.core.checks import Check, InputError, for_all, not_negative
+from jaxtree.core.interpolation import LogGrid, interpolate, table_weights, take
+from jaxtree.core.nodes import NOT_ON_OFFER, Nodes, Offer, TreeExtent, weighted_sum
+from jaxtree.core.terms import (
     SAME_DATE,
     Names,
     Numbers,
@@ -112,12 +111,12 @@ class Asian(Option):
         count, past = self._past()
         return jnp.where(count > 0, self._unscale(past / jnp.maximum(count, 1)), 1.0)
 
-    def sized(self, outlook: Outlook) -> Self:
+    def sized(self, extent: TreeExtent) -> Self:
         if self.grid is not None:
             return self
         count, past = self._past()
         counts = count + jnp.arange(1, len(self.fixings) + 1)
-        ends = outlook.envelope(jnp.minimum(self.fixings, self.expiry), DEVIATIONS)
+        ends = extent.envelope(jnp.minimum(self.fixings, self.expiry), DEVIATIONS)
         low, high = (
             jnp.append(
                 self._average_today(), self._unscale((past + jnp.cumsum(self._scale(end))) / counts)
@@ -126,24 +125,24 @@ class Asian(Option):
         )
         # Early exercise leaves kinks across the states, and a textbook tree smooths none at all.
         early = self.exercise.american is not None or self.exercise.times is not None
-        size = 8 * math.ceil(7 * outlook.fineness * (1 + outlook.sweep) * (1 + early))
-        size = size if outlook.smooth else 1024
+        size = 8 * math.ceil(7 * extent.fineness * (1 + extent.sweep) * (1 + early))
+        size = size if extent.smooth else 1024
         spacings = jnp.maximum(jnp.log(high / low), 2e-4) / (size - 1)
         centres = jnp.sqrt(low * high) * jnp.exp(spacings / 2)
         layout = lax.stop_gradient((centres, spacings, jnp.zeros(size)))
         return eqx.tree_at(lambda asian: asian.layout, self, layout, is_leaf=lambda x: x is None)
 
-    def _ruler(self, done: Array | int) -> Ruler:
+    def _log_grid(self, done: Array | int) -> LogGrid:
         assert self.layout is not None
         centres, spacings, states = self.layout
-        return Ruler(centres[done], spacings[done], len(states))
+        return LogGrid(centres[done], spacings[done], len(states))
 
     def _averages(self, nodes: Nodes, done: Array) -> Array:
         """The averages that the states stand for after `done` fixings."""
         if self.grid is not None:
             return nodes.state(self.grid)
-        ruler = self._ruler(done)
-        return nodes.state(ruler.price(jnp.arange(ruler.width)))
+        log_grid = self._log_grid(done)
+        return nodes.state(log_grid.price(jnp.arange(log_grid.width)))
 
     def _with_spot(self, nodes: Nodes, done: Array) -> Array:
         """Those averages once the spot is added as one more fixing."""
@@ -151,27 +150,27 @@ class Asian(Option):
         total = count * self._scale(self._averages(nodes, done)) + self._scale(nodes.spots)
         return self._unscale(total / (count + 1))
 
-    def _read(self, values: Array, done: Array | int, averages: Array, weigh: Any = None) -> Array:
+    def _read(
+        self, values: Array, done: Array | int, averages: Array, weigh: Any = weighted_sum
+    ) -> Array:
         """The values at `averages`, each read from its own spot's column."""
         values = jnp.moveaxis(values, 0, -1)
         averages = jnp.moveaxis(
             jnp.broadcast_to(averages, (len(averages), *values.shape[:-1])), 0, -1
         )
         if self.grid is None and self.interpolation == "polynomial" and values.dtype != jnp.int64:
-            read = interpolate(self._ruler(done), values, averages, extend=True)
+            read = interpolate(self._log_grid(done), values, averages, extend=True)
         else:
             grid = (
                 self.grid
                 if self.grid is not None
-                else self._ruler(done).price(jnp.arange(values.shape[-1]))
+                else self._log_grid(done).price(jnp.arange(values.shape[-1]))
             )
             start, weights = table_weights(
                 grid, averages, 2 if self.interpolation == "linear" else 4
             )
             near = [take(values, start + k) for k in range(len(weights))]
-            read = (
-                weigh(weights, near) if weigh else reduce(jnp.add, map(jnp.multiply, weights, near))
-            )
+            read = weigh(weights, near)
         return jnp.moveaxis(read, -1, 0)
 
     def _offer_after(self, nodes: Nodes, done: Array) -> Offer:
@@ -184,13 +183,6 @@ class Asian(Option):
             gain = nodes.move.interest * value
         started = self._past()[0] + done > 0
         return Offer(jnp.where(started, self.right * value, NOT_ON_OFFER), self.right * gain)
-
-    def _or_exercised(self, nodes: Nodes, done: Array, held: Array) -> Array:
-        """An American may exercise just before a fixing, on the average without it."""
-        if self.exercise.american is None:
-            return held
-        paid = self._offer_after(nodes, done).value
-        return nodes.or_paid(held, jnp.where(self.exercisable(), paid, NOT_ON_OFFER))
 
     def intrinsic(self, nodes: Nodes) -> Offer:
         return self._offer_after(nodes, nodes.passed["fixings"])
@@ -206,12 +198,13 @@ class Asian(Option):
             nodes.spots - averages if self.strike is None else averages - self.strike
         )
         paid = nodes.maximum(0.0, margin, grids=1)
-        return jnp.where(fixes & (self.expiry > 0), self._or_exercised(nodes, done, paid), paid)
+        return jnp.where(fixes & (self.expiry > 0), self.or_exercised(nodes, paid), paid)
 
     def events(self) -> tuple[Event, ...]:
         def fix(nodes: Nodes, done: Array, after: Array) -> Array:
             held = self._read(after, done + 1, self._with_spot(nodes, done), nodes.weigh)
-            return jnp.where(nodes.time > SAME_DATE, self._or_exercised(nodes, done, held), held)
+            # An American may exercise just before a fixing, on the average without it.
+            return self.or_exercised(nodes.before("fixings"), held, nodes.time > SAME_DATE)
 
         times = jnp.where(self._fixes_at_expiry(), jnp.inf, self.fixings)
         smooth = self.exercise.american is None

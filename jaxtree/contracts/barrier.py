@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtree.checks import Check, InputError, not_negative, positive
 from jaxtree.contracts.base import Event
 from jaxtree.contracts.exercise import Exercise, Option, distinct
-from jaxtree.nodes import NOT_ON_OFFER, Nodes, Offer, Walls
-from jaxtree.terms import (
+from jaxtree.core.checks import Check, InputError, not_negative, positive
+from jaxtree.core.nodes import NOT_ON_OFFER, Nodes, Offer, Walls
+from jaxtree.core.terms import (
     SAME_DATE,
     Names,
     Numbers,
@@ -141,10 +141,10 @@ class Barrier(Option):
 
         def monitor(nodes: Nodes, _: Array, alive: Array) -> Array:
             hit = self.hit(nodes, alive, touching=False)
-            if not self.knocks_in and (offer := self.offer(nodes)) is not None:
+            if not self.knocks_in and self.exercise.american is not None:
                 # The holder exercises just before being knocked out, unless that is already now.
-                paid = jnp.where(nodes.time > SAME_DATE, offer.value, NOT_ON_OFFER)
-                hit = nodes.or_paid(jnp.broadcast_to(hit, alive.shape), paid)
+                hit = jnp.broadcast_to(hit, alive.shape)
+                hit = self.or_exercised(nodes, hit, nodes.time > SAME_DATE)
             if self.lower is not None:
                 alive = nodes.above(self.lower, alive, hit)
             return alive if self.upper is None else nodes.below(self.upper, alive, hit)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtree.checks import Check, not_negative
-from jaxtree.nodes import Nodes, Offer, Outlook, Walls
-from jaxtree.terms import Numbers, Terms
+from jaxtree.core.checks import Check, not_negative
+from jaxtree.core.nodes import NOT_ON_OFFER, Nodes, Offer, TreeExtent, Walls
+from jaxtree.core.terms import Numbers, Terms
 
 
 class Event(NamedTuple):
@@ -64,6 +64,15 @@ class Contract(Terms):
         """What exercise pays, if it is allowed at any moment."""
         return None
 
+    def or_exercised(self, nodes: Nodes, held: Array, allowed: ArrayLike = True) -> Array:
+        """The values with a last chance to take the `offer`, just before a date changes them.
+
+        Steps exercise only where waiting costs something, so a sudden loss needs its own chance.
+        """
+        if (offer := self.offer(nodes)) is None:
+            return held
+        return nodes.or_paid(held, jnp.where(allowed, offer.value, NOT_ON_OFFER))
+
     def exercisable(self) -> Numbers:
         """Whether this trade has an `offer`, in a batch where only some may."""
         return type(self).offer is not Contract.offer
@@ -92,7 +101,7 @@ class Contract(Terms):
         """This contract with any terms that default to today's spot filled in."""
         return self
 
-    def sized(self, outlook: Outlook) -> Self:
+    def sized(self, extent: TreeExtent) -> Self:
         """This contract with any state grid laid out for a tree."""
         return self
 

@@ -8,11 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtree.checks import Check, InputError, not_negative
 from jaxtree.contracts.barrier import check_levels, level_touched
 from jaxtree.contracts.base import Contract
-from jaxtree.nodes import Nodes, Walls
-from jaxtree.terms import Names, Numbers, check_right, numbers, optional, right_sign, single_choice
+from jaxtree.core.checks import Check, InputError, not_negative
+from jaxtree.core.nodes import Nodes, Walls
+from jaxtree.core.terms import (
+    Names,
+    Numbers,
+    check_right,
+    numbers,
+    optional,
+    right_sign,
+    single_choice,
+)
 
 PAYMENTS = ("cash", "asset")
 TOUCH_TYPES = ("one-touch-at-hit", "one-touch-at-expiry", "no-touch")

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtree.checks import Check, InputError
 from jaxtree.contracts.base import Contract, Event
-from jaxtree.nodes import NOT_ON_OFFER, Nodes, Offer
-from jaxtree.terms import (
+from jaxtree.core.checks import Check, InputError
+from jaxtree.core.nodes import NOT_ON_OFFER, Nodes, Offer
+from jaxtree.core.terms import (
     SAME_DATE,
     Names,
     Numbers,

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtree.checks import Check, positive
 from jaxtree.contracts.base import Event
 from jaxtree.contracts.exercise import Exercise, Option, distinct, strike_for
-from jaxtree.interpolation import Ruler, interpolate, take
-from jaxtree.nodes import Nodes, Offer, Outlook, Walls
-from jaxtree.terms import (
+from jaxtree.core.checks import Check, positive
+from jaxtree.core.interpolation import LogGrid, interpolate, take
+from jaxtree.core.nodes import Nodes, Offer, TreeExtent, Walls
+from jaxtree.core.terms import (
     SAME_DATE,
     Names,
     Numbers,
@@ -107,25 +107,25 @@ class Lookback(Option):
             self._side * (self.strike - self.running_extreme) > 0, self.strike, self.running_extreme
         )
 
-    def sized(self, outlook: Outlook) -> Self:
-        start, side, count = self.anchor(), self._side, outlook.levels * 3 // 4 + 2 * SPARE_STATES
+    def sized(self, extent: TreeExtent) -> Self:
+        start, side, count = self.anchor(), self._side, extent.levels * 3 // 4 + 2 * SPARE_STATES
         times = self.expiry * np.linspace(0, 1, 9)
 
         def farthest(deviations: float) -> Array:
-            low, high = outlook.envelope(times, deviations)
+            low, high = extent.envelope(times, deviations)
             return lax.stop_gradient(
                 side * jnp.log(jnp.where(side > 0, high.max(), low.min()) / start)
             )
 
         # States lie on the nodes, unless drift takes the spot too far for that. Then one stands
         # for the end of the drift, so that a price without vol is still exact.
-        counting = outlook.smooth and self.monitoring_times is None
+        counting = extent.smooth and self.monitoring_times is None
         needed = farthest(4.0) / (count - 2 * SPARE_STATES)
         steps = jnp.floor(farthest(0.0) / jnp.maximum(needed, 1e-300)) - 0.5 * counting
         stretched = jnp.where(steps >= 1, farthest(0.0) / jnp.maximum(steps, 1), needed)
-        stride = jnp.maximum(jnp.ceil(needed / (outlook.spacing / outlook.coarseness)), 1)
+        stride = jnp.maximum(jnp.ceil(needed / (extent.spacing / extent.coarseness)), 1)
         stride = jnp.where(stride <= (MOST_STRIDE if counting else 1), stride, 0)
-        spacing = jnp.where(stride > 0, stride * outlook.spacing, stretched)
+        spacing = jnp.where(stride > 0, stride * extent.spacing, stretched)
 
         places = np.arange(count) - (0 if self.monitoring_times is None else SPARE_STATES)
         paid = start * jnp.exp(side * spacing * places)
@@ -202,11 +202,11 @@ class Lookback(Option):
 
         def monitor(nodes: Nodes, _: Array, after: Array) -> Array:
             spacing, paid = self._states()[:2]
-            # Flipping a minimum's states makes them rise, as a ruler's must.
+            # Flipping a minimum's states makes them rise, as a `LogGrid`'s must.
             rising = jnp.where(self._side > 0, after, after[::-1])
             middle = jnp.where(self._side > 0, paid[len(paid) // 2], paid[::-1][len(paid) // 2])
-            ruler, columns = Ruler(middle, spacing, len(paid)), jnp.moveaxis(rising, 0, -1)
-            record = interpolate(ruler, columns, nodes.spots[..., None], extend=True)[..., 0]
+            log_grid, columns = LogGrid(middle, spacing, len(paid)), jnp.moveaxis(rising, 0, -1)
+            record = interpolate(log_grid, columns, nodes.spots[..., None], extend=True)[..., 0]
             higher = self._side > 0
             above, below = jnp.where(higher, record, after), jnp.where(higher, after, record)
             return nodes.above(nodes.state(paid), above, below)

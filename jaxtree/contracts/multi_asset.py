@@ -9,10 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtree.checks import Check, InputError, finite, for_all
 from jaxtree.contracts.exercise import Exercise, Option
-from jaxtree.nodes import Nodes, Offer
-from jaxtree.terms import Names, Numbers, check_right, numbers, optional, right_sign, single_choice
+from jaxtree.core.checks import Check, InputError, finite, for_all
+from jaxtree.core.nodes import Nodes, Offer
+from jaxtree.core.terms import (
+    Names,
+    Numbers,
+    check_right,
+    numbers,
+    optional,
+    right_sign,
+    single_choice,
+)
 
 UNDERLYINGS = ("max", "min", "spread", "exchange", "basket", "geometric")
 

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtree.checks import Check, InputError, finite, positive
 from jaxtree.contracts.exercise import Exercise, Option
-from jaxtree.nodes import Nodes, Offer
-from jaxtree.terms import Names, Numbers, numbers
+from jaxtree.core.checks import Check, InputError, finite, positive
+from jaxtree.core.nodes import Nodes, Offer
+from jaxtree.core.terms import Names, Numbers, numbers
 
 
 class Payoff(Option):

@@ -5,10 +5,10 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxtree.checks import Check, not_negative
 from jaxtree.contracts.exercise import Exercise, Option
-from jaxtree.nodes import Nodes, Offer
-from jaxtree.terms import Names, Numbers, check_right, numbers, right_sign
+from jaxtree.core.checks import Check, not_negative
+from jaxtree.core.nodes import Nodes, Offer
+from jaxtree.core.terms import Names, Numbers, check_right, numbers, right_sign
 
 
 class Vanilla(Option):

@@ -8,7 +8,7 @@ from datetime import date, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxtree.checks import InputError
+from jaxtree.core.checks import InputError
 from jaxtree.io.cells import Notation, is_blank
 from jaxtree.io.tables import Chunk, ReadOptions, Table, plain_name, read_table
 

@@ -16,7 +16,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
-from jaxtree.checks import InputError
+from jaxtree.core.checks import InputError
 from jaxtree.io.messages import printable
 from jaxtree.io.tables import ABSENT
 

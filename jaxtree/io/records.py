@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from jaxtree.checks import InputError
+from jaxtree.core.checks import InputError
 
 MAX_CELL = 1_000_000  # characters
 MAX_NESTING = 32

@@ -10,7 +10,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from jaxtree.checks import InputError
+from jaxtree.core.checks import InputError
 from jaxtree.io.messages import report
 from jaxtree.io.records import (
     MAX_CELL,

@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from jaxtree.checks import InputError
+from jaxtree.core.checks import InputError
 
 BLOCK = 1 << 20
 

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtree.interpolation import Ruler, interpolate
-from jaxtree.lattices.base import Request, Tree
+from jaxtree.core.interpolation import LogGrid, interpolate
+from jaxtree.core.nodes import Move, Nodes, Offer, TreeExtent, Walls, weighted_sum
+from jaxtree.core.terms import SAME_DATE
+from jaxtree.lattices.base import Tree, TreeSpec
 from jaxtree.lattices.local_weights import chance_of_moving, linear_probabilities
 from jaxtree.lattices.timeline import Periods, Timeline, row, sum_before, total
-from jaxtree.local_vol import LocalVol
-from jaxtree.market import Accrual, Market
-from jaxtree.nodes import Move, Nodes, Offer, Outlook, Walls
-from jaxtree.terms import SAME_DATE
+from jaxtree.markets.local_vol import LocalVol
+from jaxtree.markets.market import Accrual, Market
 
 # Whole vectors leave no remainder for the CPU to finish one node at a time.
 VECTOR = 8
@@ -29,12 +29,12 @@ VECTOR = 8
 class Branching(NamedTuple):
     """How nodes branch, with one row per period.
 
-    Branches are one spacing apart in log price. The lowest of two moves by `glide`, as does the
-    middle one of three.
+    Branches are one spacing apart in log price. The lowest of two moves by `node_drift`, as does
+    the middle one of three.
     """
 
     accrual: Accrual  # over one step
-    glide: Array
+    node_drift: Array
     probabilities: tuple[Array, ...]  # lowest branch first
     grid: Array  # which of the tree's spacings is in force
     local_vol: LocalVol | None = None  # if given, it replaces the probabilities
@@ -73,28 +73,28 @@ class Band(Tree):
         spacings: Array,
         half_width: int,
         origin: Array,
-        lead: Array,
+        centre_offset: Array,
         moves_grid: Array | None = None,
         valid: Array | bool = True,
         **fields: Any,
     ) -> Self:
-        """Put a node on `origin` today, and the middle node about `lead` above its forward.
+        """Put a node on `origin` today, and the middle one about `centre_offset` above its forward.
 
-        `lead` is in log price, one per period, and changes only where the layout does.
+        `centre_offset` is in log price, one per period, and changes only where the layout does.
 
         `moves_grid` marks the periods whose event carries the values over to a new layout.
         """
         periods, spread = timeline.periods, timeline.spread
-        accrual, glide, probabilities, grids, local = branching
+        accrual, node_drift, probabilities, grids, local = branching
         ghosts = len(probabilities) - 1
         below = ghosts // 2
         spacing = spacings if len(spacings) == 1 else spacings[grids]
 
         # The middle node follows the forward by whole nodes, at most one branch each step.
         limits = -0.999 * below * spacing, 0.999 * spacing
-        pull = lax.stop_gradient(jnp.clip(accrual.rate - accrual.div_yield - glide, *limits))
-        target = spread(lead) + timeline.accumulate(pull)
-        glided = timeline.accumulate(glide)
+        pull = lax.stop_gradient(jnp.clip(accrual.rate - accrual.div_yield - node_drift, *limits))
+        target = spread(centre_offset) + timeline.accumulate(pull)
+        drifted = timeline.accumulate(node_drift)
 
         def nearest(target: Array) -> Array:
             # The odd offset keeps symmetric trees away from ties, which rounding could flip.
@@ -106,14 +106,16 @@ class Band(Tree):
         if moves_grid is not None:
             moved = jnp.roll(timeline.at_period_start(moves_grid), 1)
             arrival = jnp.where(moved, nearest(target + spread(pull)), arrival)
-            reached = origin * jnp.exp(glided + spread(glide) + arrival * spread(spacing))
+            reached = origin * jnp.exp(drifted + spread(node_drift) + arrival * spread(spacing))
             before = jnp.roll(reached, -1)
         width = -(-(2 * half_width + 1) // VECTOR) * VECTOR
         discount, moving, tilts = jnp.exp(-accrual.rate), None, None
         if local is not None:
             probabilities, gains, least = linear_probabilities(accrual, spacing)
             tilts = tuple(discount * gain for gain in gains)
-            first = lax.stop_gradient((lead + sum_before(pull * timeline.counts)) / spacing)
+            first = lax.stop_gradient(
+                (centre_offset + sum_before(pull * timeline.counts)) / spacing
+            )
             moving, fits = chance_of_moving(
                 local, timeline, origin, spacing, least, first, middle, width
             )
@@ -123,7 +125,7 @@ class Band(Tree):
             moving=moving,
             period=timeline.period,
             time=timeline.times,
-            centre=origin * jnp.exp(glided + middle * spread(spacing)),
+            centre=origin * jnp.exp(drifted + middle * spread(spacing)),
             shift=(middle - arrival - below).astype(int),
             kind=timeline.at_period_start(periods.kind),
             entry=timeline.at_period_start(periods.entry),
@@ -132,7 +134,7 @@ class Band(Tree):
         moves = Move(
             interest=-jnp.expm1(-accrual.rate),
             payout=-jnp.expm1(-accrual.div_yield),
-            factors=tuple(jnp.exp(glide + spacing * (k - below)) for k in range(ghosts + 1)),
+            factors=tuple(jnp.exp(node_drift + spacing * (k - below)) for k in range(ghosts + 1)),
             weights=tuple(discount * probability for probability in probabilities),
         )
         # A ghost's branches reach from 2 ghosts below to 2 ghosts above an edge node.
@@ -163,8 +165,8 @@ class Band(Tree):
     def grid(self, step: Step) -> Array:
         return row(self.grids, step.period)
 
-    def ruler(self, step: Step) -> Ruler:
-        return Ruler(step.centre, row(self.spacings, self.grid(step)), self.width)
+    def log_grid(self, step: Step) -> LogGrid:
+        return LogGrid(step.centre, row(self.spacings, self.grid(step)), self.width)
 
     def move(self, step: Step) -> Move:
         move = jax.tree.map(lambda rows: row(rows, step.period), self.moves)
@@ -192,16 +194,16 @@ class Band(Tree):
         return row(self.lengths, step.period) > SAME_DATE
 
     def reread(self, values: Array, step: Step, spots: Array, walls: Walls | None) -> Array:
-        return interpolate(self.ruler(step), values, spots, walls, extend=True)
+        return interpolate(self.log_grid(step), values, spots, walls, extend=True)
 
-    def highest_spot(self, request: Request) -> Array:
-        return request.root
+    def highest_spot(self, spec: TreeSpec) -> Array:
+        return spec.root
 
-    def outlook(self, request: Request, market: Market) -> Outlook:
+    def extent(self, spec: TreeSpec, market: Market) -> TreeExtent:
         def envelope(times: Array, deviations: float) -> tuple[Array, Array]:
             spread = jnp.exp(deviations * jnp.sqrt(market.accrual(jnp.zeros(()), times).variance))
             # Cash dividends take more of a low spot, and less of a high one.
-            ends = (request.root, 1 / spread), (self.highest_spot(request), spread)
+            ends = (spec.root, 1 / spread), (self.highest_spot(spec), spread)
             low, high = (
                 spot
                 * move
@@ -214,7 +216,7 @@ class Band(Tree):
         # A binomial tree's nodes fall between those of the step before.
         interleave = 3 - self.ghosts
         spacing = lax.stop_gradient(self.spacings[0]) / interleave
-        return Outlook(envelope, self.width * interleave, spacing, 1.0, request.sweep, smooth=False)
+        return TreeExtent(envelope, self.width * interleave, spacing, 1.0, spec.sweep, smooth=False)
 
     def successors(self, later: Array, step: Step) -> Sequence[Array] | None:
         start = self.ghosts + step.shift
@@ -288,15 +290,15 @@ def _window(values: Array, start: Array, size: int) -> Array:
 
 
 def _weigh(weights: Sequence[Array], values: Array, start: Array, size: int) -> Array:
-    return reduce(jnp.add, [w * _window(values, start + k, size) for k, w in enumerate(weights)])
+    return weighted_sum(weights, [_window(values, start + k, size) for k in range(len(weights))])
 
 
 def follow_dividends(
-    request: Request, market: Market, periods: Periods
+    spec: TreeSpec, market: Market, periods: Periods
 ) -> tuple[Array, Array | None]:
-    """Each period's `lead` and `moves_grid`, for a band that moves down with each dividend."""
-    moving = [periods.kind == kind for kind, dates in enumerate(request.dates, 1) if dates.moves]
+    """Each period's `centre_offset` and `moves_grid`, for a band that drops with each dividend."""
+    moving = [periods.kind == kind for kind, dates in enumerate(spec.dates, 1) if dates.moves]
     if not moving:
         return jnp.zeros(len(periods.kind)), None
-    lead = jnp.log(market.left_by_dividends(request.root, periods.start))
-    return lax.stop_gradient(lead), reduce(jnp.logical_or, moving)
+    centre_offset = jnp.log(market.left_by_dividends(spec.root, periods.start))
+    return lax.stop_gradient(centre_offset), reduce(jnp.logical_or, moving)

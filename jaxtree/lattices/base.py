@@ -1,7 +1,8 @@
 """What the rollback asks of a lattice, and what a lattice is told of a contract."""
 
 import abc
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -11,9 +12,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtree.checks import InputError
-from jaxtree.nodes import Move, Nodes, Offer, Outlook, Walls
-from jaxtree.terms import Module
+from jaxtree.core.checks import InputError
+from jaxtree.core.nodes import Move, Nodes, Offer, TreeExtent, Walls
+from jaxtree.core.terms import Module
 
 MAX_STEPS = 1_000_000
 
@@ -25,7 +26,7 @@ class Dates(NamedTuple):
     moves: bool = False  # it moves the spot, so the tree may lay its nodes out anew
 
 
-class Request(NamedTuple):
+class TreeSpec(NamedTuple):
     """What one trade needs from its lattice."""
 
     today: Array  # zero; theta is the derivative in it
@@ -46,7 +47,7 @@ class Tree(Module):
 
     A slice is whatever the tree stores between steps; values are what contracts see of it. Each
     row of `steps` has the `kind` of event on its date (0 for none, else counted from 1 through
-    `Request.dates`, then one more if it `regrids`) and the `entry` of the date in that list.
+    `TreeSpec.dates`, then one more if it `regrids`) and the `entry` of the date in that list.
     """
 
     steps: eqx.AbstractVar[Any]  # latest first
@@ -94,7 +95,7 @@ class Tree(Module):
         """Today's values at `spots`, given any offer on today's nodes and at those spots."""
 
     @abc.abstractmethod
-    def outlook(self, request: Request, market: Any) -> Outlook: ...
+    def extent(self, spec: TreeSpec, market: Any) -> TreeExtent: ...
 
     def reread(self, values: Array, step: Any, spots: Array, walls: Walls | None) -> Array:
         """A step's values at other spots. Those inside any `walls` are continued past them."""
@@ -146,7 +147,7 @@ class Lattice(Module):
         """The lattice to use for this kind of market."""
         return self
 
-    def variants(self, request: Request) -> Sequence[Any] | np.ndarray:
+    def variants(self, spec: TreeSpec) -> Sequence[Any] | np.ndarray:
         """What sets apart each tree to be rolled back, the most accurate first.
 
         The rows of an array are traced, so that all the trees share one compiled rollback.
@@ -154,19 +155,24 @@ class Lattice(Module):
         return (None,)
 
     @abc.abstractmethod
-    def tree(self, request: Request, market: Any, variant: Any) -> Tree: ...
+    def tree(self, spec: TreeSpec, market: Any, variant: Any) -> Tree: ...
 
-    def combine(self, request: Request, market: Any, prices: Array) -> Array:
+    def combine(self, spec: TreeSpec, market: Any, prices: Array) -> Array:
         """One price from those of the trees."""
         return prices.mean(0)
 
-    def doubt(self, request: Request, market: Any, prices: Array, spots: Array) -> Array:
+    def error_estimate(self, spec: TreeSpec, market: Any, prices: Array, spots: Array) -> Array:
         """A cheap sign of error, several times its usual size; zero if the lattice has none."""
         return jnp.zeros_like(prices[0])
 
-    def explain(self, request: Request, market: Any) -> str | None:
+    def explain(self, spec: TreeSpec, market: Any) -> str | None:
         """Why the trees of a known trade are not valid, and what would make them so."""
         return None
+
+
+def fewest_steps(enough: Callable[[int], bool], most: int) -> int:
+    """The least count that is `enough`, as every larger one is; `most` if none below it is."""
+    return bisect_left(range(most), True, 1, key=enough)
 
 
 def step_count(steps: Any, least: int = 1) -> int:

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtree.lattices.timeline import Timeline
-from jaxtree.local_vol import LocalVol
-from jaxtree.market import Accrual
+from jaxtree.markets.local_vol import LocalVol
+from jaxtree.markets.market import Accrual
 
 
 def linear_probabilities(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtree.terms import SAME_DATE
+from jaxtree.core.terms import SAME_DATE
 
 
 class Periods(NamedTuple):

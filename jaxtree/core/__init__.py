@@ -1,0 +1,1 @@
+"""What every part shares: checks of inputs, terms, nodes and interpolation."""

@@ -1,0 +1,209 @@
+"""Read values between the nodes of a band.
+
+Polynomials are in √S, so that both cash and stock are read exactly however wide the spacing.
+"""
+
+from functools import reduce
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtree.core.nodes import Offer, Walls
+
+POINTS = 6
+
+# How many nodes past a wall the values inside it are continued, for smoothing across it.
+PAST_WALL = 3
+
+
+class LogGrid(NamedTuple):
+    """The layout of a slice: its middle price, its spacing in log price and its node count."""
+
+    centre: Array
+    spacing: Array
+    width: int
+
+    def locate(self, spots: Array) -> Array:
+        """The position of each spot in nodes. It carries no derivative."""
+        return lax.stop_gradient(jnp.log(spots / self.centre) / self.spacing + self.width // 2)
+
+    def price(self, node: Array | np.ndarray | int) -> Array:
+        return self.centre * jnp.exp(self.spacing * (node - self.width // 2))
+
+    def cell(self, spots: Array) -> Array:
+        return lax.clamp(0.0, self.locate(spots), self.width - 2.0).astype(int)
+
+
+def take(values: Array, nodes: Array) -> Array:
+    """Entries of the last axis. The leading axes of the two broadcast against each other."""
+    if values.ndim == 1:
+        return values.at[nodes].get(mode="clip", wrap_negative_indices=False)
+    if nodes.ndim == 1:
+        return jnp.take(values, nodes, -1, mode="clip")
+    nodes = jnp.broadcast_to(nodes, (*values.shape[:-1], nodes.shape[-1]))
+    return jnp.take_along_axis(values, nodes, -1, mode="clip")
+
+
+def six_in_a_row(values: Array, start: Array) -> list[Array]:
+    return [take(values, start + k) for k in range(POINTS)]
+
+
+def polynomial(
+    log_grid: LogGrid, heights: list[Array], start: Array, spots: Array, lower: Array | None = None
+) -> Array:
+    """The polynomial through six nodes in a row from `start`, in Newton's form.
+
+    Where `lower` is not negative, it is instead that share of the polynomial through the lower
+    five nodes, and the rest of that through the upper five.
+    """
+    knots = jnp.expm1(log_grid.spacing / 2 * np.arange(POINTS))
+    # Knots are in geometric progression, so each gap between two is a product.
+    shrink, inverse = jnp.unstack(1 / (1 + knots)), jnp.unstack(1 / knots[1:])
+    at = jnp.sqrt(spots / log_grid.price(start)) - 1
+    table = [heights]
+    for order in range(POINTS - 2):
+        pairs = enumerate(pairwise(table[-1]))
+        table.append([(high - low) * (shrink[k] * inverse[order]) for k, (low, high) in pairs])
+    share = 1 - at * inverse[-1]
+    if lower is not None:
+        share = jnp.where(lower < 0, share, lower)
+    total = table[-1][1] + share * (table[-1][0] - table[-1][1])
+    for order in reversed(range(POINTS - 2)):
+        total = table[order][1] + (at - knots[order + 1]) * total
+    return total
+
+
+def interpolate(
+    log_grid: LogGrid, values: Array, spots: Array, walls: Walls | None = None, extend: bool = False
+) -> Array:
+    """Sixth-order interpolation of values that are smooth, or smooth between `walls`.
+
+    Spots must lie within the nodes, unless `extend` continues the end cells linearly.
+    """
+    if not extend:
+        cell = log_grid.cell(spots)
+        start = _keep_inside(log_grid, cell - 2, spots, walls)
+        smooth = polynomial(log_grid, six_in_a_row(values, start), start, spots)
+        return _in_narrow_corridor(log_grid, values, spots, walls, smooth)
+    first, last = (log_grid.price(node) for node in (0, log_grid.width - 1))
+    low, high = first, last
+    if walls is not None and walls.lower is not None:
+        low = jnp.clip(walls.lower * jnp.exp(-PAST_WALL * log_grid.spacing), first, last)
+    within = jnp.where(spots < low, low, jnp.where(spots > high, high, spots))
+    under = (values[..., :1] - values[..., 1:2]) / (first - log_grid.price(1))
+    over = (values[..., -1:] - values[..., -2:-1]) / (last - log_grid.price(log_grid.width - 2))
+    beyond = jnp.where(spots < first, under * (spots - first), over * jnp.maximum(spots - last, 0))
+    return interpolate(log_grid, values, within, walls) + beyond
+
+
+def _span(log_grid: LogGrid, walls: Walls) -> tuple[Array, Array]:
+    """The nodes nearest the two walls."""
+    ends = (walls.lower, -1), (walls.upper, log_grid.width)
+    first, last = (
+        jnp.asarray(end)
+        if wall is None
+        else jnp.round(jnp.clip(log_grid.locate(wall), -9, log_grid.width + 9)).astype(int)
+        for wall, end in ends
+    )
+    return first, last
+
+
+def _keep_inside(log_grid: LogGrid, start: Array, spots: Array, walls: Walls | None) -> Array:
+    """Move six nodes so that they lie in the band, and do not straddle a wall near the spot."""
+    if walls is not None:
+        first, last = _span(log_grid, walls)
+        near = walls.depth(spots) > -(PAST_WALL + 0.5) * log_grid.spacing
+        start = jnp.where(
+            near & (last - first >= POINTS - 1), jnp.clip(start, first, last - POINTS + 1), start
+        )
+    return lax.clamp(0, start, log_grid.width - POINTS)
+
+
+def _in_narrow_corridor(
+    log_grid: LogGrid, values: Array, spots: Array, walls: Walls | None, smooth: Array
+) -> Array:
+    """Between walls too close for six nodes a value has long since become all but linear."""
+    if walls is None or walls.corridor is None:
+        return smooth
+    first, last = _span(log_grid, walls)
+    cell = log_grid.cell(spots)
+    share = (spots / log_grid.price(cell) - 1) / jnp.expm1(log_grid.spacing)
+    linear = (1 - share) * take(values, cell) + share * take(values, cell + 1)
+    return jnp.where((last - first < POINTS - 1) & (walls.depth(spots) > 0), linear, smooth)
+
+
+def table_weights(knots: Array, at: Array, points: int) -> tuple[Array, list[Array]]:
+    """The first of the nearest `points` of any rising knots, and the weight of each in the
+    polynomial through them. It is flat beyond the knots."""
+    at = jnp.clip(at, knots[0], knots[-1])
+    cell = jnp.searchsorted(knots, at, method="scan_unrolled") - 1
+    start = jnp.clip(cell - (points // 2 - 1), 0, len(knots) - points)
+    near = [knots[start + k] for k in range(points)]
+    factors = [[(at - x) / (own - x) for x in near if x is not own] for own in near]
+    return start, [reduce(jnp.multiply, each) for each in factors]
+
+
+def is_exercised(values: Array, offer: Offer, spot: Array) -> Array:
+    rounding = 4 * jnp.finfo(values.dtype).eps * (abs(offer.value) + spot)
+    return (offer.gain > 0) & (values - offer.value <= rounding + 1e-9 * offer.gain)
+
+
+def interpolate_exercisable(
+    log_grid: LogGrid, values: Array, spots: Array, offers: tuple[Offer, Offer], walls: Walls | None
+) -> Array:
+    """`interpolate` for values with an early-exercise boundary.
+
+    Gamma jumps there, so the polynomial must keep to one side. The premium over exercise grows
+    as the square of the distance from the boundary, so its square root is smooth and crosses
+    zero exactly there.
+    """
+    on_nodes, at_spots = offers
+    premium = values - on_nodes.value
+    exercised = is_exercised(values, on_nodes, log_grid.price(np.arange(log_grid.width)))
+    # A premium far above the gain from exercise is not quadratic: the payoff has a peak there.
+    slight = ~exercised & (premium < 8 * on_nodes.gain)
+    marks = 1 * exercised + 2 * slight
+    if walls is not None:
+        first, last = _span(log_grid, walls)
+        marks = jnp.where(
+            (np.arange(log_grid.width) > first) & (np.arange(log_grid.width) < last), marks, 0
+        )
+    # XLA stores the result of a division, and recomputes anything cheaper for each of its uses.
+    one = lax.stop_gradient(log_grid.spacing / log_grid.spacing)
+    marks, cell = marks / one, log_grid.cell(spots)
+    near = {k: take(marks, cell + k) for k in range(-3, 5)}
+
+    # The nearest boundary wins, and says where the six nodes start and which way the premium rises.
+    start, side = cell - 2, jnp.zeros_like(cell)
+    for gap in (3, 2, 1, 0):
+        for sign, edge, offset in ((1, -gap, 1 - gap), (-1, gap + 1, gap - 5)):
+            found = (near[edge] == 1) & (near[edge + sign] == 2)
+            start, side = jnp.where(found, cell + offset, start), jnp.where(found, sign, side)
+    if walls is not None:
+        side = jnp.where((start >= first) & (start + POINTS - 1 <= last), side, 0)
+    start = _keep_inside(log_grid, jnp.where(side == 0, cell - 2, start), spots, walls)
+
+    start, side = (start / one).astype(int), (side / one).astype(int)
+
+    roots = jnp.sqrt(jnp.where(premium > 0, premium, 1e-300))
+    both = jnp.concatenate([values, roots], -1)
+    heights = six_in_a_row(both, start + log_grid.width * abs(side))
+
+    # The innermost node fades out as the boundary nears it, so that the price has no jump.
+    inner, outer = (
+        lax.stop_gradient(jnp.where(side > 0, heights[k], heights[-1 - k])) for k in (0, 1)
+    )
+    trust = inner / jnp.maximum(outer - inner, inner)
+    lower = jnp.where(side == 0, -1, jnp.where(side > 0, trust, 1 - trust))
+    read = polynomial(log_grid, heights, start, spots, lower)
+
+    held = jnp.where(
+        side == 0,
+        _in_narrow_corridor(log_grid, values, spots, walls, read),
+        at_spots.value + read * read,
+    )
+    inside = ((near[0] == 1) & (near[1] == 1)) | ((side != 0) & (read < 0))
+    return jnp.where(inside | (held < at_spots.value), at_spots.value, held)

@@ -1,0 +1,1 @@
+"""One trade, as a pure traced function."""

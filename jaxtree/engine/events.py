@@ -1,0 +1,245 @@
+"""What happens to a contract's values at each step, and in which order.
+
+This is the one place that orders the things that share a date. In calendar order:
+
+1. American exercise, before anything else on the date
+2. dividends
+3. continuous barriers
+4. the contract's events, as it lists them: monitoring or fixing, then Bermudan exercise
+5. American exercise
+6. the payoff, if the date is the expiry
+
+The rollback meets them in reverse.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxtree.arithmetic.base import Arithmetic
+from jaxtree.contracts.base import Contract, Event
+from jaxtree.core.nodes import ON_WALL, Nodes, Offer, Walls
+from jaxtree.core.terms import SAME_DATE, Module
+from jaxtree.engine.rollback import rollback
+from jaxtree.lattices.base import Dates, Tree
+from jaxtree.lattices.timeline import first_index
+from jaxtree.markets.dividends import DividendSchedule
+
+# Events are most of the code to compile. Up to this size, a copy each step is worth halving it.
+SMALL_SLICE = 1024
+
+
+class Moment(NamedTuple):
+    """A step of the tree, and how many of each event's dates have come by then."""
+
+    step: Any
+    passed: dict[str, Array]
+
+
+# From the values just after a date to those just before it.
+Action = Callable[[Tree, Moment, Array], Array]
+
+# Makes a step's record from its values before any event, and the slice they came from.
+Observer = Callable[[Array, Array, Moment], Any]
+
+
+class Schedule(Module):
+    contract: Contract
+    dividends: DividendSchedule | None
+    arithmetic: Arithmetic
+
+    def events(self) -> list[Event]:
+        listed = (
+            e._replace(times=jnp.atleast_1d(jnp.asarray(e.times, float)))
+            for e in self.contract.events()
+        )
+        return [event for event in listed if len(event.times)]
+
+    def dated(self) -> list[tuple[Dates, Action]]:
+        """Every kind of dated happening, in the order of a shared date."""
+        kinds: list[tuple[Dates, Action]] = []
+        if self.dividends is not None:
+            kinds.append((Dates("dividends", self.dividends.times, moves=True), self._dividend))
+        walls = self.contract.walls()
+        if walls is not None and walls.window is not None:
+            # Nothing needs doing on an edge that is today or the expiry.
+            inner = (walls.window > SAME_DATE) & (walls.window < self.contract.expiry - SAME_DATE)
+            kinds.append((Dates("window", jnp.where(inner, walls.window, jnp.inf)), self._window))
+        for event in self.events():
+            dates = Dates(event.name, event.times, smooth=event.smooth)
+            kinds.append((dates, partial(self._event, event)))
+        return kinds
+
+    def roll(self, tree: Tree, observe: Observer = lambda *_: None) -> tuple[Array, Any]:
+        """Today's values on the nodes, and a record of each step."""
+        first, seen = self.roll_slices(tree, observe)
+        return tree.values(first), seen
+
+    def walls_reached(self, tree: Tree, nodes: Nodes, step: Any) -> Array:
+        walls = self.contract.walls()
+        assert walls is not None
+        reached = walls.reached(nodes.spots, nodes.overshoot())
+        if walls.window is None:
+            return reached
+        return reached & _watching(walls, nodes.time) & tree.takes_time(step)
+
+    def roll_slices(self, tree: Tree, observe: Observer) -> tuple[Array, Any]:
+        arithmetic, contract = self.arithmetic, self.arithmetic.narrow(self.contract)
+        dated = self.dated()
+        actions = [action for _, action in dated] + [self._regrid] * tree.regrids
+
+        def on_slice(action: Action) -> Callable[[Moment, Array], Array]:
+            def apply(moment: Moment, stored: Array) -> Array:
+                after = tree.values(stored)
+                before = jnp.broadcast_to(action(tree, moment, after), after.shape)
+                return arithmetic.store(tree, before, tree.before(moment.step))
+
+            return apply
+
+        def advance(later: Array, spare: Array, moment: Moment) -> tuple[Array, Any]:
+            exact = tree.nodes(*moment)
+            nodes = arithmetic.nodes(arithmetic.narrow(exact))
+            values = arithmetic.expectation(tree, later, moment.step)
+            if (offer := contract.offer(nodes)) is not None:
+                values = nodes.exercise(values, offer)
+            if contract.walls() is not None:
+                hit = arithmetic.encode(self._touched(nodes, values))
+                values = jnp.where(self.walls_reached(tree, exact, moment.step), hit, values)
+            stored = arithmetic.overwrite(tree, spare, values, later, moment.step)
+            if actions:
+                branches = [lambda _, unchanged: unchanged, *map(on_slice, actions)]
+                stored = lax.switch(moment.step.kind, branches, moment, stored)
+            return stored, observe(values, later, moment)
+
+        passed, at_expiry = {}, {}
+        for kind, (dates, _) in enumerate(dated, 1):
+            if dates.name in (event.name for event in self.events()):
+                so_far = lax.cumsum(1 * (tree.steps.kind == kind), reverse=True)
+                passed[dates.name] = so_far + (dates.times <= SAME_DATE).sum()
+                at_expiry[dates.name] = passed[dates.name][0]
+        nodes = tree.nodes(tree.final, at_expiry)
+        paid = arithmetic.encode(self._at_expiry(tree, nodes))
+        paid = self._walled(arithmetic.nodes(nodes), paid)
+        last = arithmetic.store(tree, paid, tree.final)
+        paired = not actions or last.size > SMALL_SLICE
+        return rollback(advance, last, Moment(tree.steps, passed), tree.taken, paired)
+
+    def today(self, tree: Tree, values: Array, spots: Array) -> tuple[Array, Offer | None]:
+        """The value at each of today's spots, and any offer there."""
+        contract, walls = self.contract, self.contract.walls()
+        due = {event.name: event.times <= SAME_DATE for event in self.events()}
+        nodes = tree.nodes(tree.first, {name: dates.sum() for name, dates in due.items()})
+        dropped = spots if self.dividends is None else self.dividends.today(spots)
+        points = tree.points(nodes, dropped)
+        on_nodes, offer = contract.offer(nodes), contract.offer(points)
+        watched = walls and walls.only_if(_watching(walls, jnp.zeros(())))
+        values = tree.read(values, dropped, on_nodes and offer and (on_nodes, offer), watched)
+        values = jnp.where(contract.expiry > 0, values, self._payoff(points))
+        for event in reversed(self.events()):
+            before = event.action(points, first_index(due[event.name]), values)
+            values = jnp.where(due[event.name].any(), before, values)
+        if watched is not None:
+            hit = self._touched(points, values, watched.depth(dropped) > -ON_WALL)
+            values = points.absorb(watched, values, hit)
+        if self.dividends is not None:
+            cum = Nodes(
+                nodes.time, spots, points.move, {name: 0 * n for name, n in nodes.passed.items()}
+            )
+            if (early := contract.offer(cum)) is not None:
+                alive = watched is None or watched.depth(spots) > 0
+                values = jnp.where(
+                    (dropped < spots) & alive, cum.maximum(values, early.value), values
+                )
+        offer = jax.tree.map(lambda x: jnp.broadcast_to(x, values.shape), offer)
+        return jax.tree.map(contract.initial_state, (values, offer))
+
+    def _payoff(self, nodes: Nodes) -> Array:
+        # With the weights' derivatives from the start, JAX need not retrace each loop to find them.
+        return self.contract.payoff(nodes) + jnp.zeros(nodes.shape) * nodes.move.weights[0]
+
+    def _at_expiry(self, tree: Tree, nodes: Nodes) -> Array:
+        contract, paid = self.contract, self._payoff(nodes)
+        if contract.allows_for_exercise:
+            return paid
+        sharp = tree.points(nodes, nodes.spots)
+        if (offer := contract.offer(sharp)) is None:
+            return paid
+        # A payoff that already covers the offer must be left to dip below it when smoothed.
+        falls_short = offer.value - contract.payoff(sharp) > 1e-9 * abs(offer.value)
+        return self.contract.or_exercised(nodes, paid, falls_short.any())
+
+    def _touched(self, nodes: Nodes, values: Array, touching: ArrayLike = True) -> Array:
+        """The values on reaching a wall, where the holder could have exercised just before."""
+        hit = self.contract.hit(nodes, values, touching)
+        if self.contract.allows_for_exercise or (offer := self.contract.offer(nodes)) is None:
+            return hit
+        return jnp.where(touching & (hit < offer.value), offer.value, hit)
+
+    def _walled(self, nodes: Nodes, values: Array) -> Array:
+        """Apply any walls that stand just before now, to values that may jump at them."""
+        if (walls := self.contract.walls()) is None:
+            return values
+        walled = nodes.absorb(walls, values, self._touched(nodes, values))
+        return jnp.where(_watching(walls, nodes.time - 2 * SAME_DATE), walled, values)
+
+    def _event(self, event: Event, tree: Tree, moment: Moment, after: Array) -> Array:
+        nodes = self.arithmetic.nodes(tree.nodes(*moment))
+        before = event.action(nodes, moment.step.entry, after)
+        if not self.contract.allows_for_exercise:
+            earlier = nodes.before(event.name)
+            before = self.contract.or_exercised(earlier, jnp.broadcast_to(before, after.shape))
+        return self._walled(nodes, before)
+
+    def _window(self, tree: Tree, moment: Moment, after: Array) -> Array:
+        nodes, walls = self.arithmetic.nodes(tree.nodes(*moment)), self.contract.walls()
+        assert walls is not None
+        opening = moment.step.entry == 0
+        # When the window opens, a spot beyond a wall has not passed through it.
+        hit = jnp.broadcast_to(self._touched(nodes, after, ~opening), after.shape)
+        return nodes.absorb(walls, after, self.contract.or_exercised(nodes, hit, opening), opening)
+
+    def _dividend(self, tree: Tree, moment: Moment, after: Array) -> Array:
+        contract, walls, step = self.contract, self.contract.walls(), moment.step
+        assert self.dividends is not None
+        nodes = tree.nodes(tree.before(step), moment.passed)
+        cash, kept = self.dividends.cash[step.entry], 1 - self.dividends.fraction[step.entry]
+        floored = kept * nodes.hinge(cash / kept, jnp.ones(()))
+        values = tree.reread(after, step, abs(floored), None)
+        # Smoothing takes a few landings below zero, where the value is continued by reflection.
+        worthless = tree.reread(after, step, jnp.zeros(1), None)
+        values = jnp.where(floored < 0, 2 * worthless - values, values)
+        if walls is None:
+            return self.contract.or_exercised(nodes, values)
+        watched = walls.only_if(_watching(walls, nodes.time - 2 * SAME_DATE))
+        landed = Nodes(nodes.time, jnp.maximum(floored, 1e-100), nodes.move, nodes.passed)
+        inside = jnp.where(floored < 0, values, tree.reread(after, step, abs(floored), watched))
+        hit, continued = (contract.hit(landed, x, touching=False) for x in (values, inside))
+        # Only what a hit would change is continued past a wall: other states live on beyond it.
+        before = self.contract.or_exercised(nodes, inside - continued + hit)
+        if watched.lower is not None:
+            # The holder decides on each side of the jump: a smoothed jump has no sound maximum.
+            fallen = self.contract.or_exercised(nodes, jnp.broadcast_to(hit, values.shape))
+            before = nodes.above((watched.lower + cash) / kept, before, fallen)
+        return self._walled(nodes, before)
+
+    def _regrid(self, tree: Tree, moment: Moment, after: Array) -> Array:
+        nodes = tree.nodes(tree.before(moment.step), moment.passed)
+        values = tree.reread(after, moment.step, nodes.spots, None)
+        if (walls := self.contract.walls()) is None:
+            return values
+        watched = walls.only_if(_watching(walls, nodes.time))
+        inside = tree.reread(after, moment.step, nodes.spots, watched)
+        return jnp.where(watched.depth(nodes.spots) > 0, inside, values)
+
+
+def _watching(walls: Walls, time: Array) -> Array:
+    """Whether the walls stand just after `time`."""
+    if walls.window is None:
+        return jnp.array(True)
+    start, end = walls.window
+    return (time >= start - SAME_DATE) & (time < end - SAME_DATE)

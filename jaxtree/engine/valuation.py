@@ -1,0 +1,151 @@
+"""Value one trade: plug its contract and its trees into the rollback."""
+
+from functools import reduce
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxtree.arithmetic.base import FLOAT64, Arithmetic
+from jaxtree.contracts.base import Contract
+from jaxtree.core.checks import Check
+from jaxtree.core.nodes import Offer
+from jaxtree.core.terms import check_dates
+from jaxtree.engine.events import Schedule
+from jaxtree.lattices.base import Lattice, Tree, TreeSpec
+
+
+class Trade(NamedTuple):
+    """One contract in one market. The spot and the strike may each be a row of a sweep."""
+
+    contract: Contract
+    market: Any
+    arithmetic: Arithmetic = FLOAT64
+
+    def schedule(self) -> Schedule:
+        return Schedule(self.contract, self.market.dividend_schedule(), self.arithmetic)
+
+    def checks(self) -> list[Check]:
+        return [
+            *self.contract.checks(),
+            *self.market.checks(),
+            *self.contract.fits(self.market),
+        ]
+
+
+class Valuation(NamedTuple):
+    """One entry per point of a sweep."""
+
+    price: Array
+    error: Array  # see `Lattice.error_estimate`; infinite after a fixed-point overflow
+    beside_boundary: Array  # 1 within three nodes of exercise, where vega and rho are noisy
+    covered: Array  # whether the point lay within the trees
+
+
+class _Reading(NamedTuple):
+    price: Array
+    offer: Offer | None
+    valid: Array
+    covered: Array
+    rough: ArrayLike
+    overflowed: ArrayLike
+
+
+def in_strike_units(trade: Trade, lattice: Lattice) -> bool:
+    scales = trade.contract.strike_degree() is not None
+    return scales and lattice.shares and trade.market.is_scale_free()
+
+
+def per_unit(trade: Trade, lattice: Lattice) -> tuple[Schedule, Array, Array]:
+    """What to roll back, the spots to read it at, and the factor from its values to prices."""
+    contract, spots = trade.contract, trade.market.points()
+    scale = jnp.ones(())
+    if in_strike_units(trade, lattice):
+        strike = contract.strike  # type: ignore[attr-defined]
+        unit = strike + lax.stop_gradient(jnp.where(strike == 0, 1e-10 * spots, 0))
+        spots, scale = spots / unit, unit if contract.strike_degree() else scale
+        contract = eqx.tree_at(lambda terms: terms.strike, contract, jnp.ones(()))
+    return trade._replace(contract=contract).schedule(), spots, scale
+
+
+def tree_spec(schedule: Schedule, root: Array, sweep: bool, today: Array) -> TreeSpec:
+    contract = schedule.contract
+    return TreeSpec(
+        today=today,
+        expiry=contract.expiry,
+        root=lax.stop_gradient(
+            root if schedule.dividends is None else schedule.dividends.today(root)
+        ),
+        sweep=sweep,
+        dates=tuple(dates for dates, _ in schedule.dated()),
+        anchor=contract.anchor(),
+        walls=contract.walls(),
+        exercisable=jnp.asarray(contract.exercisable()),
+        stepwise=contract.exercisable() is not False,
+        linear_tails=contract.linear_tails,
+    )
+
+
+def sized_tree(
+    schedule: Schedule, market: Any, lattice: Lattice, spec: TreeSpec, variant: Any
+) -> tuple[Schedule, Tree]:
+    """A tree, and the schedule with its contract's state grid laid out for it."""
+    tree = lattice.tree(spec, market, variant)
+    contract = schedule.contract.sized(tree.extent(spec, lax.stop_gradient(market)))
+    return Schedule(contract, schedule.dividends, schedule.arithmetic), tree
+
+
+def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valuation:
+    """Price the points of a trade that lie on trees grown from `root`, a spot per unit."""
+    trade.arithmetic.accept(trade.contract, trade.market, lattice)
+    trade = trade.arithmetic.guard(trade)
+    schedule, spots, scale = per_unit(trade, lattice)
+    spec = tree_spec(schedule, root, spots.shape[-1] > 1, today)
+
+    def solve(variant: Any) -> tuple[Schedule, Tree, Array]:
+        sized, tree = sized_tree(schedule, trade.market, lattice, spec, variant)
+        return sized, tree, sized.roll(tree)[0]
+
+    def read(solved: tuple[Schedule, Tree, Array]) -> _Reading:
+        sized, tree, words = solved
+        values, tainted = sized.arithmetic.decode(words)
+        price, offer = sized.today(tree, values, spots)
+        overflowed = (
+            tainted is not False
+            and (tree.read(jnp.asarray(tainted, float), spots, None, None) > 0.5).any()
+        )
+        dropped = spots if sized.dividends is None else sized.dividends.today(spots)
+        return _Reading(price, offer, tree.valid, tree.covers(dropped), tree.rough, overflowed)
+
+    variants = lattice.variants(spec)
+    if isinstance(variants, np.ndarray):
+        # Two maps, so that derivatives in the spot are not traced through the rollback.
+        readings = lax.map(read, lax.map(solve, variants))
+    else:
+        readings = jax.tree.map(lambda *x: jnp.stack(x), *(read(solve(each)) for each in variants))
+    prices, best = readings.price, jax.tree.map(itemgetter(0), readings)
+    price = lattice.combine(spec, trade.market, prices)
+    error = lattice.error_estimate(spec, *lax.stop_gradient((trade.market, prices, spots)))
+    error = jnp.where(best.rough, lax.stop_gradient(abs(prices[0] - prices[-1])) + error, error)
+    error = jnp.where(jnp.any(readings.overflowed), jnp.inf, error)
+
+    beside = jnp.zeros(price.shape, bool)
+    if best.offer is not None and lattice.extrapolates:
+        paid, gain = best.offer
+        # At y nodes from the boundary, the premium over exercise is 3 y² times the gain.
+        beside = (best.price > paid) & (best.price < paid + 27 * gain)
+        # Errors have no order to extrapolate on where one tree exercises and another does not.
+        exercised = jnp.minimum(prices[0], prices[1]) <= paid
+        price = jnp.where(exercised | (price < paid), best.price, price)
+    if lattice.extrapolates and (floor := schedule.contract.floor()) is not None:
+        price = jnp.where(price < floor, floor, price)
+    sound = [readings.valid.all()]
+    # A user's own contract may not check its dates, and one after expiry would be passed over.
+    sound += [check_dates(e.name, e.times, spec.expiry).holds for e in schedule.events()]
+    price = price * jnp.where(reduce(jnp.logical_and, sound), 1, jnp.nan)
+    return Valuation(scale * price, scale * error, 1.0 * beside, best.covered)

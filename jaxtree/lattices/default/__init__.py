@@ -1,0 +1,1 @@
+"""The default lattice of one asset: smoothed trinomial trees, extrapolated."""

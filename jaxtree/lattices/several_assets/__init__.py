@@ -1,0 +1,1 @@
+"""Lattices of several correlated assets."""

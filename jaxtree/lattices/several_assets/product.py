@@ -1,0 +1,196 @@
+"""The default lattice for several assets: a trinomial tree along each independent factor."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import product
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from jaxtree.core.nodes import Nodes
+from jaxtree.lattices.base import Lattice, TreeSpec
+from jaxtree.lattices.default.smoothing import SmoothDecisions, distance_to_zero, slope
+from jaxtree.lattices.several_assets.space import (
+    Space,
+    SpaceNodes,
+    Step,
+    check_size,
+    grid_ratios,
+    lay_steps,
+    make_moves,
+    read_cube,
+    solve,
+)
+from jaxtree.lattices.timeline import cut, fill, row
+from jaxtree.markets.correlated import CorrelatedMarket
+
+# By the number of assets: the default steps, and how many standard deviations the nodes span.
+SIZES = {1: (800, 6.0), 2: (400, 5.5), 3: (128, 5.5), 4: (40, 5.5), 5: (22, 4.0)}
+MANY = (8, 4.0)
+
+# The slices, the spots and the work arrays of smoothing, as measured.
+BYTES_PER_NODE = 120
+
+
+class Product(Lattice):
+    """What `Accurate` means for a `CorrelatedMarket`.
+
+    In the coordinates of the Cholesky factors the assets are independent, so a step is one small
+    matrix applied along each axis: work per node grows with the assets, not with the branches.
+    Nodes are √(3 dt) apart in each factor. Where nothing is decided between two dates, all the
+    steps between them are taken as one, with Gaussian weights. Kinks are smoothed as for one
+    asset, and a second, coarser tree is used to extrapolate.
+
+    Today's spots enter through a polynomial read. Vols and correlations move the nodes, which is
+    sound because the smoothed values are smooth in them.
+    """
+
+    steps: int | None = eqx.field(static=True)
+    memory_limit: float = eqx.field(static=True)
+    assets: int = eqx.field(static=True)
+
+    extrapolates: ClassVar = True
+
+    def halved(self) -> "Product":
+        return Product(max(self._counts()[0] // 2, 2), self.memory_limit, self.assets)
+
+    def _counts(self) -> tuple[int, int]:
+        steps = self.steps or SIZES.get(self.assets, MANY)[0]
+        return steps, math.ceil(steps / (4 if self.assets <= 2 else 2))
+
+    def _half_width(self, steps: int) -> int:
+        return max(math.ceil(SIZES.get(self.assets, MANY)[1] * math.sqrt(steps / 3)), 3)
+
+    def variants(self, spec: TreeSpec) -> Sequence[int]:
+        def nodes(steps: int) -> int:
+            return (2 * self._half_width(steps) + 1) ** self.assets
+
+        check_size(nodes, BYTES_PER_NODE, self._counts()[0], self.memory_limit)
+        return self._counts()
+
+    def tree(self, spec: TreeSpec, market: CorrelatedMarket, variant: int) -> "ProductTree":
+        dates = [each.times for each in spec.dates]
+        steps = variant if spec.stepwise else 1
+        periods = cut(spec.today, spec.expiry, dates, spare=steps % 2 == 1)
+        life = jnp.maximum(lax.stop_gradient(spec.expiry), 1e-12)
+        counts = jnp.ceil(lax.stop_gradient(periods.length) / life * steps - 1e-6)
+        timeline = fill(periods, counts, steps + sum(map(len, dates)) + bool(dates) * spec.stepwise)
+        years, spacing = periods.length / timeline.counts, jnp.sqrt(3 * life / variant)
+
+        half = self._half_width(variant)
+        offsets = np.arange(-half, half + 1)
+        weights = _weights(offsets - offsets[:, None], (years / spacing**2)[:, None, None])
+        weights = weights / weights.sum(-1, keepdims=True)
+        root = market.factor()[0]
+        basis = root * spacing
+
+        # The centre drifts so that every asset grows exactly as it should.
+        growth = (market.rate - market.div_yields) * years[:, None]
+        far = np.arange(-4 * half, 4 * half + 1)
+        free = _weights(far, (years / spacing**2)[:, None])[:, None, None]
+        moved = jnp.exp(jnp.minimum(basis[:, :, None] * far, 600))
+        node_drift = growth - jnp.log((free * moved).sum(-1) / free.sum(-1)).sum(-1)
+        moves = make_moves(market, years, [jnp.exp(growth)], [jnp.ones(())])
+        steps_, final = lay_steps(timeline, spec.root, node_drift)
+        return ProductTree(steps_, final, jnp.array(True), moves, basis, weights)
+
+    def combine(self, spec: TreeSpec, market: Any, prices: Array) -> Array:
+        fine, coarse = self._counts()
+        # Where three kinks meet, the error falls only as spacing³.
+        order = jnp.where(spec.exercisable, 1, 2 if self.assets <= 2 else 1.5)
+        ratio = (fine / coarse) ** order
+        return prices[0] + (prices[0] - prices[1]) / (ratio - 1)
+
+    def error_estimate(self, spec: TreeSpec, market: Any, prices: Array, spots: Array) -> Array:
+        # With a great variance, what an asset is worth comes from paths beyond the nodes.
+        deviations = market.vols * jnp.sqrt(spec.expiry)
+        beyond = (spots[:, 0] * ndtr(deviations - SIZES.get(self.assets, MANY)[1])).sum()
+        return jnp.maximum(abs(self.combine(spec, market, prices) - prices[0]), beyond)
+
+
+def _weights(offsets: np.ndarray, variance: Array) -> Array:
+    """For a step whose variance is given in nodes. They are not yet normalised.
+
+    A short step matches four moments on five branches, which are three at a variance of 1/3.
+    """
+    outer = variance * (3 * variance - 1) / 24
+    side = variance / 2 - 4 * outer
+    branches = [1 - 2 * (side + outer), side, outer]
+    short = sum(weight * (abs(offsets) == k) for k, weight in enumerate(branches))
+    return jnp.where(
+        variance < 0.7, short, jnp.exp(-(offsets**2) / (2 * jnp.maximum(variance, 0.5)))
+    )
+
+
+class ProductNodes(SmoothDecisions, SpaceNodes):
+    basis: Array
+
+    def _root_distance(self, margin: Array, grids: int = 0) -> tuple[Array, Array]:
+        # A margin that grows with the spots would never look many nodes from zero.
+        middle = self.spots[(..., *[slice(n // 2, n // 2 + 1) for n in self.shape])]
+        damping = lax.stop_gradient(len(self.spots) + sum(self.spots / middle))
+        axes = tuple(range(-len(self.shape) - grids, 0))
+        change = damping * slope(margin / damping, axes)
+        return distance_to_zero(margin, change), change
+
+    def exercise(self, held: Array, offer: Any) -> Array:
+        return jnp.where(held < offer.value, offer.value, held)
+
+    def sample(self, function: Callable[[Array], Array]) -> Array:
+        """Average over each node's cell, and take out the variance that this adds."""
+        assets = len(self.spots)
+        per_axis = {1: 64, 2: 12, 3: 4}.get(assets, 2)
+        within = (np.arange(per_axis) + 0.5) / per_axis - 0.5
+        spots, basis = lax.stop_gradient((self.spots, self.basis))
+        factors = jnp.exp(np.array(list(product(within, repeat=assets))) @ basis.T)
+        total, _ = lax.scan(
+            lambda so_far, factor: (
+                so_far + function(spots * factor.reshape(-1, *[1] * assets)),
+                None,
+            ),
+            jnp.zeros(self.shape),
+            factors,
+        )
+        values = total / len(factors)
+        for axis in range(assets):
+            padded = jnp.pad(
+                values,
+                [(int(axis == a),) * 2 for a in range(assets)],
+                "reflect",
+                reflect_type="odd",
+            )
+            values = values - within.var() / 2 * jnp.diff(padded, 2, axis)
+        # The nodes' own movement is applied by differences, which see a jump as well as a slope.
+        inverse = jnp.stack([solve(basis, column) for column in jnp.eye(assets)], 1)
+        moved = jnp.tensordot(inverse, jnp.log(self.spots / spots), 1)
+        return values + (moved * jnp.array(jnp.gradient(values), ndmin=assets + 1)).sum(0)
+
+
+class ProductTree(Space):
+    weights: Array  # (periods, nodes, nodes): one step along any axis
+
+    def ratios(self) -> Array:
+        width = self.weights.shape[-1]
+        return grid_ratios(self.basis, width, width // 2)
+
+    def nodes(self, step: Step, passed: dict[str, Array]) -> Nodes:
+        plain = super().nodes(step, passed)
+        return ProductNodes(plain.time, plain.spots, plain.move, passed, self.basis)
+
+    def expectation(self, later: Array, step: Step) -> Array:
+        weights, assets = row(self.weights, step.period), len(self.basis)
+        # Each product moves its axis to the end, so that after all of them the order is restored.
+        for _ in range(assets):
+            later = jnp.tensordot(later, weights, (later.ndim - assets, 1))
+        return row(self.moves.weights[0], step.period) * later
+
+    def read(self, values: Array, spots: Array, offers: Any, walls: Any) -> Array:
+        read = read_cube(values, self.weights.shape[-1] // 2, 2, self.coordinates(spots))
+        if offers is None:
+            return read
+        paid = offers[1].value
+        return jnp.where(read <= paid + 1e-12 * abs(paid), paid, read)

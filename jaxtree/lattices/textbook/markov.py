@@ -1,0 +1,156 @@
+"""A trinomial tree that remembers its last move."""
+
+import dataclasses
+from functools import reduce
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtree.core.checks import InputError, enforce, for_all, positive
+from jaxtree.core.nodes import Nodes
+from jaxtree.core.terms import Numbers, numbers, on_host, optional, single_choice
+from jaxtree.lattices.band import Band, Step
+from jaxtree.lattices.base import TreeSpec, step_count
+from jaxtree.lattices.textbook.scheme import Branches, Textbook
+from jaxtree.markets.market import Market
+
+MOVES = ("up", "mid", "down")
+
+
+class MarkovVols(NamedTuple):
+    after: np.ndarray  # the vol after an up, a mid and a down move
+    overall: float
+    last: str  # the last move of the history
+
+
+class MarkovTrinomial(Textbook):
+    """A first-order Markov tree: `vols` is the vol after an up, a mid and a down move.
+
+    The first step uses the market's vol, or that after the `last` move if it is given. All states
+    share the nodes u = 1/d = exp(σ̄√h), where `grid_vol` σ̄ is max σ + (√1.5 - 1) mean σ unless
+    given. With a = σ²/σ̄², P(mid) = 1 - a and P(up) = (a (1 - d) + G - 1)/(u - d), so that each
+    row is a martingale.
+
+    The memory averages out as the steps shorten, so keep a step as long as the interval of the
+    data. Langat, Mwaniki and Kiprop (2019) propose the tree but give no probabilities; these are
+    our own completion of it.
+    """
+
+    steps: int = eqx.field(static=True)
+    vols: Numbers
+    last: str | None = eqx.field(static=True)
+    grid_vol: Numbers | None
+    scheme: str = eqx.field(static=True, init=False, repr=False)
+
+    in_fixed_point: ClassVar = False
+
+    def __init__(
+        self, steps: int, vols: Numbers, last: str | None = None, grid_vol: Numbers | None = None
+    ) -> None:
+        self.steps, self.scheme = step_count(steps), "Markov"
+        self.vols = numbers("vols", vols)
+        self.last = last and single_choice("last", last, MOVES)
+        self.grid_vol = optional(numbers, "grid_vol", grid_vol)
+        if self.vols.shape != (3,):
+            raise InputError(f"vols is {vols!r}: give the vols after an up, a mid and a down move")
+        enforce([for_all(positive("vols", on_host(self.vols)))])
+
+    @staticmethod
+    def estimate(
+        prices: Any, years_per_step: float = 1 / 252, threshold: float | None = None
+    ) -> MarkovVols:
+        """The vols of the returns that follow each kind of move in a history of prices.
+
+        A log return within ±`threshold` is a mid move; by default the smallest third are. How
+        often each move happened is not used, since that is not a risk-neutral probability.
+        """
+        prices = np.asarray(numbers("prices", prices)).ravel()
+        enforce([positive("prices", prices), positive("years_per_step", years_per_step)])
+        returns = np.diff(np.log(prices))
+        if threshold is None:
+            threshold = float(np.quantile(abs(returns), 1 / 3)) if len(returns) else 0.0
+        labels = np.where(abs(returns) <= threshold, 1, np.where(returns > 0, 0, 2))
+        following = [returns[1:][labels[:-1] == label] for label in range(3)]
+        for move, sample in zip(MOVES, following, strict=True):
+            if len(sample) < 2:
+                raise InputError(f"prices has {len(sample)} returns after a {move} move: give more")
+        vols = np.array([x.std(ddof=1) for x in (*following, returns)]) / np.sqrt(years_per_step)
+        return MarkovVols(vols[:3], float(vols[3]), MOVES[labels[-1]])
+
+    def for_market(self, market: Any) -> Self:
+        if super().for_market(market) and market.pillars():
+            raise InputError("the Markov tree takes no term structure: give flat rates and vol")
+        return self
+
+    def step_deviation(self) -> float:
+        return 1.0
+
+    def rows(self, spec: TreeSpec, market: Market, steps: int) -> tuple[Array, Array]:
+        """The spacing, and the probabilities after a down, a mid and an up move and at the root."""
+        years = jnp.maximum((spec.expiry - spec.today) / steps, 1e-12)
+        first = market.vol if self.last is None else self.vols[MOVES.index(self.last)]
+        vols = jnp.append(self.vols[::-1], first)
+        usual = vols.max() + (1.5**0.5 - 1) * self.vols.mean()
+        grid_vol = usual if self.grid_vol is None else self.grid_vol
+        spacing, moving = grid_vol * jnp.sqrt(years), (vols / grid_vol) ** 2
+        growth = jnp.expm1((market.rate - market.div_yield) * years)
+        up = (growth - moving * jnp.expm1(-spacing)) / (2 * jnp.sinh(spacing))
+        return spacing, jnp.stack([moving - up, 1 - moving, up], -1)
+
+    def branches(self, spec: TreeSpec, market: Market, steps: int, step: Any) -> Branches:
+        spacing, rows = self.rows(spec, market, steps)
+        return Branches(jnp.zeros(1), spacing[None], rows[3:])
+
+    def lowest_probability(self, spec: TreeSpec, market: Market, steps: int) -> float:
+        return float(self.rows(spec, market, steps)[1].min())
+
+    def tree(self, spec: TreeSpec, market: Market, variant: None) -> "MarkovBand":
+        band, rows = (
+            super().tree(spec, market, variant),
+            self.rows(spec, market, self.steps)[1],
+        )
+        fields = {field.name: getattr(band, field.name) for field in dataclasses.fields(band)}
+        fields["valid"] &= (rows >= 0).all()
+        return MarkovBand(**fields, transitions=rows[:3], today=spec.today)
+
+
+class MarkovNodes(Nodes):
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (3, *self.spots.shape)
+
+
+class MarkovBand(Band):
+    """Values have an axis for the last move, lowest first, just before that of the nodes."""
+
+    transitions: Array
+    today: Array
+
+    def nodes(self, step: Step, passed: dict[str, Array]) -> Nodes:
+        plain = super().nodes(step, passed)
+        return MarkovNodes(plain.time, plain.spots, plain.move, passed)
+
+    def expectation(self, later: Array, step: Step) -> Array:
+        move, start = self.move(step), self.ghosts + step.shift
+        at_root = step.time <= self.today
+        weights = jnp.where(
+            at_root, jnp.stack(move.weights), (1 - move.interest) * self.transitions
+        )
+        reached = [
+            lax.dynamic_slice_in_dim(later[..., k, None, :], start + k, self.width, -1)
+            for k in range(3)
+        ]
+        moved = reduce(jnp.add, [weights[:, k, None] * reached[k] for k in range(3)])
+        return jnp.where(self.takes_time(step), moved, self.values(later))
+
+    def successors(self, later: Array, step: Step) -> None:
+        return None
+
+    def overwrite(self, spare: Array, values: Array, later: Array, step: Step) -> Array:
+        return self.store(values, step)
+
+    def read(self, values: Array, spots: Array, offers: Any, walls: Any) -> Array:
+        return super().read(values[..., 0, :], spots, offers, walls)

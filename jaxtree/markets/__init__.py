@@ -1,0 +1,1 @@
+"""What a contract is priced in: spots, curves, vols and dividends."""

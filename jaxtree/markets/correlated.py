@@ -1,0 +1,95 @@
+"""The market of several assets."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtree.core.checks import Check, InputError, finite, for_all, not_negative, positive
+from jaxtree.core.terms import Numbers, is_traced, numbers
+from jaxtree.markets.market import AnyMarket
+
+MAX_ASSETS = 12
+
+# The variance given to a direction that has none, so that Greeks along it can still be read.
+LEAST_VARIANCE = 1e-10
+
+
+class CorrelatedMarket(AnyMarket):
+    """Lognormal assets whose Brownian motions have the correlation matrix `corr`.
+
+    The last axis of `spots`, `vols` and `div_yields` runs over the assets, and a single number
+    stands for all of them. A single `corr` is that of every pair. Correlations of ±1 are valid.
+    """
+
+    spots: Numbers
+    rate: Numbers
+    vols: Numbers
+    corr: Numbers
+    div_yields: Numbers
+
+    own_axes: ClassVar = {"spots": 1, "vols": 1, "corr": 2, "div_yields": 1}
+
+    def __init__(
+        self, spots: Numbers, rate: Numbers, vols: Numbers, corr: Numbers, div_yields: Numbers = 0.0
+    ) -> None:
+        self.spots = numbers("spots", spots)
+        count = self.spots.shape[-1] if self.spots.ndim else 0
+        if not 1 <= count <= MAX_ASSETS:
+            raise InputError(f"spots has {count} assets: give a list of 1 to {MAX_ASSETS} prices")
+        self.rate = numbers("rate", rate)
+        self.vols = per_asset("vols", vols, count)
+        self.div_yields = per_asset("div_yields", div_yields, count)
+        corr = numbers("corr", corr)
+        self.corr = corr * (1 - np.eye(count)) + np.eye(count) if corr.ndim == 0 else corr
+        if self.corr.shape[-2:] != (count, count):
+            raise InputError(f"corr has shape {corr.shape}: give a {count} × {count} matrix")
+
+    @property
+    def assets(self) -> int:
+        return int(self.spots.shape[-1])
+
+    def checks(self) -> Iterator[Check]:
+        yield for_all(positive("spots", self.spots))
+        yield finite("rate", self.rate)
+        yield for_all(not_negative("vols", self.vols))
+        yield for_all(finite("div_yields", self.div_yields))
+        corr = self.corr
+        xp = jnp if is_traced(corr) else np
+        mirrored, diagonal = corr.swapaxes(-1, -2), corr.diagonal(0, -1, -2)
+        yield for_all(Check(abs(corr) <= 1 + 1e-12, "corr has {:g}: give -1 to 1", (corr,)), 2)
+        yield for_all(
+            Check(abs(diagonal - 1) < 1e-12, "corr has {:g} on its diagonal: give 1", (diagonal,))
+        )
+        message = "corr is not symmetric: it has {:g} opposite {:g}. Make them equal"
+        yield for_all(Check(abs(corr - mirrored) < 1e-12, message, (corr, mirrored)), 2)
+        least = xp.linalg.eigvalsh(lax.stop_gradient(corr) if xp is jnp else corr)[..., 0]
+        message = "corr is not positive semi-definite: it has the eigenvalue {:.3g}. Shrink it"
+        yield Check(least > -1e-10, message, (least,))
+
+    def points(self) -> Array:
+        return self.spots[:, None]
+
+    def price_scale(self) -> Numbers:
+        # Each further asset makes a lattice of the same size about three times less accurate.
+        return self.spots.max(-1) * 3.0 ** (self.assets - 1)
+
+    def factor(self) -> tuple[Array, Array]:
+        """The lower Cholesky root of the covariance, and whether the covariance is singular."""
+        corr, columns, singular = (self.corr + self.corr.T) / 2, [], (self.vols < 1e-6).any()
+        for j in range(self.assets):
+            flat = corr[j, j] < LEAST_VARIANCE
+            pivot = jnp.sqrt(corr[j, j] + flat * (LEAST_VARIANCE - lax.stop_gradient(corr[j, j])))
+            below = jnp.where(np.arange(self.assets) > j, corr[:, j] / pivot, 0)
+            columns.append(below + pivot * (np.arange(self.assets) == j))
+            corr, singular = corr - jnp.outer(below, below), singular | flat
+        return (self.vols + 1e-6 * (self.vols < 1e-6))[:, None] * jnp.stack(columns, 1), singular
+
+
+def per_asset(name: str, value: Numbers, count: int) -> Numbers:
+    values = numbers(name, value)
+    if values.ndim and values.shape[-1] != count:
+        raise InputError(f"{name} has {values.shape[-1]} entries for {count} assets: give one each")
+    return values * np.ones(count)

@@ -1,0 +1,65 @@
+"""Term structures."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtree.core.checks import Check, InputError, finite, for_all
+from jaxtree.core.terms import Numbers, Terms, date_lists, increasing, numbers
+
+
+class Curve(Terms):
+    """A rate, yield or vol that depends on the maturity: `values[i]` applies up to `times[i]`.
+
+    The values are zero rates or implied vols. Between pillars the forward rate or forward vol is
+    constant, so that rate × time and vol² × time are linear. Beyond the last pillar its value
+    holds. The gradient of a price in `values` is its sensitivity to each pillar.
+    """
+
+    times: Numbers
+    values: Numbers
+
+    own_axes: ClassVar = {"times": 1, "values": 1}
+
+    def __init__(self, times: Numbers, values: Numbers) -> None:
+        self.times = date_lists("times", times)
+        self.values = numbers("values", values)
+        if self.values.shape[-1:] != self.times.shape[-1:] or not self.times.shape[-1]:
+            raise InputError(
+                f"values has shape {self.values.shape} for {self.times.shape[-1]} times: "
+                "give one value per time, and at least one"
+            )
+
+    def checks(self) -> Iterator[Check]:
+        later = (self.times > 0) & (self.times < np.inf)
+        yield for_all(Check(later, "times has {:g}: give finite times after today", (self.times,)))
+        yield increasing("times", self.times)
+        yield for_all(finite("values", self.values))
+
+    def vol_checks(self) -> Iterator[Check]:
+        vols, times = self.values, self.times
+        yield for_all(Check(vols >= 0, "vol has {:g}: give zero or more", (vols,)))
+        variance = vols**2 * times
+        message = "vol has {:g} at {:g} years, less variance than the pillar before: raise it"
+        rising = variance[..., 1:] >= variance[..., :-1] * (1 - 1e-14)
+        yield for_all(Check(rising, message, (vols[..., 1:], times[..., 1:])))
+
+    def shifted(self, amount: Array) -> "Curve":
+        return eqx.tree_at(lambda curve: curve.values, self, self.values + amount)
+
+    def integral(self, start: Array, end: Array, power: int) -> Array:
+        """The integral of the forward rate (power 1) or the forward variance (power 2)."""
+        levels = self.values**power
+        knots = jnp.pad(self.times, (1, 0))
+        totals = jnp.pad(levels * self.times, (1, 0))
+        forwards = jnp.append(jnp.diff(totals) / jnp.diff(knots), levels[-1])
+
+        def since_today(time: Array) -> Array:
+            pillar = (time[..., None] > self.times).sum(-1)
+            return totals[pillar] + forwards[pillar] * (time - knots[pillar])
+
+        return since_today(end) - since_today(start)

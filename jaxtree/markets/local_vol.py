@@ -1,0 +1,72 @@
+"""A vol that depends on the time and the spot."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtree.core.checks import Check, InputError, for_all, not_negative, positive
+from jaxtree.core.terms import Numbers, Terms, date_lists, increasing, numbers
+
+
+class LocalVol(Terms):
+    """σ(t, S): `values[i, j]` is the vol at `spots[j]` from `times[i - 1]` to `times[i]`.
+
+    It is linear in log S between the spots and flat beyond them, and the last row holds after the
+    last time. Lattices space their nodes for the highest vol, so keep the wings no higher than
+    they need be. Where σ² is too small to carry the drift across one node with positive weights,
+    it is raised just enough; that vanishes as the steps grow.
+    """
+
+    times: Numbers
+    spots: Numbers
+    values: Numbers
+
+    own_axes: ClassVar = {"times": 1, "spots": 1, "values": 2}
+
+    def __init__(self, times: Numbers, spots: Numbers, values: Numbers) -> None:
+        self.times = date_lists("times", times)
+        self.spots = date_lists("spots", spots)
+        self.values = numbers("values", values)
+        shape = self.times.shape[-1], self.spots.shape[-1]
+        if self.values.shape[-2:] != shape or 0 in shape:
+            raise InputError(f"values has shape {self.values.shape}: give {shape}, times by spots")
+
+    def checks(self) -> Iterator[Check]:
+        for name in ("times", "spots"):
+            yield for_all(positive(name, getattr(self, name)))
+            yield increasing(name, getattr(self, name))
+        yield for_all(not_negative("vol", self.values), 2)
+
+    def shifted(self, amount: Array) -> "LocalVol":
+        return eqx.tree_at(lambda surface: surface.values, self, self.values + amount)
+
+    def _years(self, start: Array, end: Array) -> Array:
+        """How much of each period each row covers."""
+        edges = jnp.append(jnp.pad(self.times[:-1], (1, 0), constant_values=-1), jnp.inf)
+
+        def clipped(time: Array) -> Array:
+            time = time[..., None]
+            return jnp.where(
+                time <= edges[:-1], edges[:-1], jnp.where(time > edges[1:], edges[1:], time)
+            )
+
+        return clipped(end) - clipped(start)
+
+    def peak_variance(self, start: Array, end: Array) -> Array:
+        return (self._years(start, end) * lax.stop_gradient(self.values.max(-1)) ** 2).sum(-1)
+
+    def variance(self, start: Array, end: Array, log_spots: Array) -> Array:
+        """Over each period, at that period's row of `log_spots`."""
+        # A period within one row takes that row. An empty one takes any, to no effect.
+        shares = lax.stop_gradient(self._years(start, end) + 1e-30)
+        squares = shares @ self.values**2 / shares.sum(-1, keepdims=True)
+        rows, knots = jnp.sqrt(jnp.maximum(squares, 1e-30)), jnp.log(self.spots)
+        # As a sum of ramps, interpolation needs no search, and its transpose no scatter.
+        ramps = jnp.clip(
+            (log_spots[:, None] - knots[:-1, None]) * (1 / jnp.diff(knots))[:, None], 0, 1
+        )
+        vols = rows[:, :1] + (jnp.diff(rows)[..., None] * ramps).sum(1)
+        return (end - start)[:, None] * vols**2

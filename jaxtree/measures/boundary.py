@@ -1,0 +1,137 @@
+"""Where a call or put should be exercised early."""
+
+import warnings
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtree.contracts.vanilla import Vanilla
+from jaxtree.core.checks import AccuracyWarning, InputError
+from jaxtree.core.interpolation import is_exercised
+from jaxtree.core.terms import broadcast, is_traced
+from jaxtree.engine.sweeps import as_one_point
+from jaxtree.engine.valuation import Trade, tree_spec
+from jaxtree.lattices.base import Lattice
+from jaxtree.lattices.default.accurate import REFINEMENT, Accurate
+from jaxtree.markets.market import Market
+from jaxtree.measures.price import check_call
+from jaxtree.runtime.compilation import run_compiled
+
+
+class Boundary(NamedTuple):
+    """At `times[..., i]` it is best to exercise when `lower[..., i] <= spot <= upper[..., i]`.
+
+    A put's `lower` is 0 and a call's `upper` is infinite, unless negative rates bound the region
+    on both sides. Both are NaN when no spot calls for exercise.
+    """
+
+    times: Array
+    lower: Array
+    upper: Array
+
+
+def exercise_boundary(
+    contract: Vanilla, market: Market, lattice: Accurate | None = None
+) -> Boundary:
+    """The boundary at each step of the lattice, or at each date of a Bermudan before expiry.
+
+    It is found between nodes: for an American from the square root of the premium, which is
+    linear there. It is within about 0.1% at the default steps, but for the last few before expiry.
+    """
+    lattice = lattice or Accurate()
+    book = Trade(contract, market)
+    check_call(book, lattice)
+    if not isinstance(contract, Vanilla) or not isinstance(lattice, Accurate):
+        raise InputError(
+            f"no boundary is given for {type(contract).__name__} on {type(lattice).__name__}: "
+            "use a Vanilla on the default lattice"
+        )
+    if (contract.exercise.american is None) == (contract.exercise.times is None):
+        raise InputError("exercise must be 'american' or 'bermudan', and the same for every trade")
+    # With every field broadcast, each trade is a row of its own rather than a point of a sweep.
+    boundary, lost = run_compiled(_measure_boundary, broadcast(book), lattice, mesh=None)
+    if not is_traced(lost) and (lost > 0).any():
+        warnings.warn(
+            "the boundary left the lattice at some times, and is NaN there: the vol is too small "
+            "beside the drift",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return boundary
+
+
+def _measure_boundary(trade: Trade, lattice: Lattice, root: Array) -> tuple[Any, Array]:
+    """The boundary, and whether it left the lattice."""
+    option: Any = trade.contract
+    life = trade.market.accrual(jnp.zeros(()), option.expiry)
+    # Exercise earns interest on the strike and gives up the yield, or the reverse for a call.
+    earned = jnp.where(option.right < 0, life.rate, life.div_yield)
+    forgone = jnp.where(option.right < 0, life.div_yield, life.rate)
+    # Just before expiry the region ends at the strike or where those two balance.
+    balance = jnp.where(earned * forgone > 0, jnp.minimum(earned / forgone, 1), 1)
+    two_sided = (forgone < earned) & (earned < 0)
+    onsets = jnp.stack([jnp.where(earned > 0, balance, 1), jnp.where(two_sided, balance, 1)])
+    times, near, far = jax.vmap(partial(_edges, trade, lattice))(
+        option.strike * onsets**-option.right
+    )
+    near, far = near[0], jnp.where(two_sided, far[1], jnp.where(option.right < 0, 0, jnp.inf))
+    lost = (earned > 0) & jnp.isnan(near).any() & option.exercisable()
+    near, far = (jnp.where(jnp.isnan(near) | jnp.isnan(far), jnp.nan, x) for x in (near, far))
+    lower, upper = jnp.where(option.right < 0, far, near), jnp.where(option.right < 0, near, far)
+    return as_one_point((Boundary(times[0], lower, upper), lost))
+
+
+def _edges(trade: Trade, lattice: Lattice, root: Array) -> tuple[Array, Array, Array]:
+    """Times, and the edges of the exercise region nearer to and farther from the strike."""
+    contract: Any = trade.contract
+    schedule = trade.schedule()
+    spec = tree_spec(schedule, root, sweep=False, today=jnp.zeros(()))
+    # A wide band: the boundary moves away from where it starts, and the band with the drift.
+    tree = lattice.tree(spec._replace(deviations=14.0), trade.market, REFINEMENT)
+    _, slices = schedule.roll(tree, observe=lambda values, *_: values)
+
+    def at_step(values: Array, step: Any) -> tuple[Array, Array]:
+        nodes = tree.nodes(step, {})
+        offer = contract.intrinsic(nodes)
+        premium = values - offer.value
+        if contract.exercise.american is None:
+            exercised, height, skip = premium < -1e-12 * abs(values), premium, 0
+        else:
+            exercised = is_exercised(values, offer, nodes.spots) & contract.exercisable()
+            height, skip = jnp.sqrt(jnp.maximum(premium, 0)), 1
+        count = len(values)
+        ends = ((exercised.argmax(), -1), (count - 1 - exercised[::-1].argmax(), 1))
+        low, high = (
+            jnp.where(
+                exercised.any() & (end + 4 * way >= 0) & (end + 4 * way < count),
+                _zero(height, nodes.spots, end + way * (skip + jnp.arange(3))),
+                jnp.nan,
+            )
+            for end, way in ends
+        )
+        return jnp.where(contract.right < 0, high, low), jnp.where(contract.right < 0, low, high)
+
+    steps = tree.steps
+    if contract.exercise.american is not None:
+        near, far = jax.vmap(at_step)(slices, steps)
+        return steps.time[::-1], near[::-1], far[::-1]
+    dates = contract.exercise.times
+    match = (steps.kind == len(spec.dates)) & (steps.entry == jnp.arange(len(dates))[:, None])
+    rows = match.argmax(-1)
+    near, far = jax.vmap(at_step)(slices[rows], jax.tree.map(lambda x: x[rows], steps))
+    # At expiry the boundary is the strike.
+    return (
+        dates,
+        jnp.where(match.any(-1), near, jnp.where(dates > 0, contract.strike, jnp.nan)),
+        far,
+    )
+
+
+def _zero(height: Array, spots: Array, nodes: Array) -> Array:
+    """The spot at height zero, on the parabola in height through three nodes."""
+    (a, b, c), (x, y, z) = height[nodes], jnp.log(spots[nodes])
+    slope = (y - x) / (b - a)
+    return jnp.exp(x - a * slope + a * b * ((z - y) / (c - b) - slope) / (c - a))

@@ -1,0 +1,105 @@
+"""Golden vectors: everything that a hardware design needs to reproduce a fixed-point rollback."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtree.arithmetic.fixed_point import ROUNDINGS, FixedPoint
+from jaxtree.contracts.base import Contract
+from jaxtree.core.checks import InputError
+from jaxtree.core.terms import batch_shape
+from jaxtree.engine.valuation import Trade, sized_tree, tree_spec
+from jaxtree.io.output import whole_file
+from jaxtree.lattices.base import Lattice
+from jaxtree.markets.market import AnyMarket
+from jaxtree.measures.price import price
+
+
+class GoldenVectors(NamedTuple):
+    """Signed words, with one row per step from expiry back to today.
+
+    Step n makes `slices[n + 1]` from `slices[n]`. Slices and tables include the ghost nodes at
+    their ends, which keep their values. Along each axis, node i takes its first branch from node
+    i + `shifts[n]`, and its other branches from the nodes after that.
+    """
+
+    weights: np.ndarray
+    shifts: np.ndarray
+    tables: dict[str, np.ndarray]  # spots (as floats), and any of: exercise, walls, hit
+    slices: np.ndarray
+    format: FixedPoint
+    price: float
+
+    def write_hex(self, folder: str | Path) -> None:
+        """One word per line for `$readmemh`, last axis fastest, and a manifest of the shapes."""
+        folder, fixed = Path(folder), self.format
+        arrays = {
+            "weights": self.weights,
+            "shifts": self.shifts,
+            "slices": self.slices,
+        } | self.tables
+        del arrays["spots"]
+        widths = {"weights": int(fixed.weight_bits), "shifts": 4, "walls": 1}
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, words in arrays.items():
+            bits = widths.get(name, int(fixed.word_bits))
+            with whole_file(folder / f"{name}.hex") as file:
+                file.writelines(
+                    f"{word % 2**bits:0{-(-bits // 4)}x}\n" for word in words.ravel().tolist()
+                )
+        manifest = {"format": "jaxtree-vectors", "version": 1, "price": self.price}
+        manifest |= {
+            name: int(getattr(fixed, name))
+            for name in ("word_bits", "frac_bits", "weight_bits", "weight_frac_bits")
+        }
+        manifest |= {"rounding": ROUNDINGS[int(fixed.rounding)], "overflow": fixed.overflow}
+        with whole_file(folder / "manifest.json") as file:
+            json.dump(
+                manifest | {"shapes": {name: x.shape for name, x in arrays.items()}}, file, indent=1
+            )
+
+
+def golden_vectors(
+    contract: Contract, market: AnyMarket, lattice: Lattice, arithmetic: FixedPoint
+) -> GoldenVectors:
+    """For one trade on one tree. A step that only carries an event has the weights (1, 0, ...)."""
+    trade = Trade(contract, market, arithmetic)
+    if batch_shape(trade) or not isinstance(arithmetic, FixedPoint):
+        raise InputError("golden vectors are for one trade in one FixedPoint format: pick one")
+    today = float(price(contract, market, lattice, arithmetic=arithmetic))
+    weights, shifts, tables, slices = jax.device_get(_record(trade, lattice))
+    return GoldenVectors(weights, shifts, tables, slices, arithmetic, today)
+
+
+@jax.jit
+def _record(trade: Trade, lattice: Lattice) -> tuple[Array, Array, dict[str, Array], Array]:
+    trade = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), trade)
+    fixed: Any = trade.arithmetic
+    spec = tree_spec(trade.schedule(), trade.market.points()[..., 0], False, jnp.zeros(()))
+    variant, *others = lattice.variants(spec)
+    if others:
+        raise InputError("golden vectors are for one tree: use one orientation and no mirror")
+    schedule, tree = sized_tree(trade.schedule(), trade.market, lattice, spec, variant)
+
+    def record(values: Array, later: Array, moment: Any) -> Any:
+        contract, nodes = schedule.contract, tree.nodes(*moment)
+        tables = {}
+        if (offer := contract.offer(nodes)) is not None:
+            tables["exercise"] = fixed.encode(offer.value, optional=True) >> 1
+        if contract.walls() is not None:
+            tables["walls"] = 1 * schedule.walls_reached(tree, nodes, moment.step)
+            tables["hit"] = fixed.encode(contract.hit(nodes, values, touching=True)) >> 1
+        tables = {
+            name: tree.store_flat(jnp.broadcast_to(x, values.shape)) for name, x in tables.items()
+        }
+        weights = jnp.stack([fixed.weight(weight)[0] for weight in nodes.move.weights])
+        shift = jnp.zeros((), int) if moment.step.shift is None else moment.step.shift
+        return weights, shift, tables | {"spots": nodes.spots}, later
+
+    first, (weights, shifts, tables, later) = schedule.roll_slices(tree, record)
+    return weights, shifts, tables, jnp.concatenate([later, first[None]]) >> 1

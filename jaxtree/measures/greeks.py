@@ -1,0 +1,200 @@
+"""Greeks by automatic differentiation."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxtree.arithmetic.base import FLOAT64, Arithmetic
+from jaxtree.contracts.base import Contract
+from jaxtree.contracts.vanilla import Vanilla
+from jaxtree.core.checks import AccuracyWarning, InputError
+from jaxtree.core.terms import choice
+from jaxtree.engine.valuation import Trade, Valuation, valuation
+from jaxtree.lattices.base import Lattice
+from jaxtree.lattices.textbook.equal_steps import EqualSteps
+from jaxtree.markets.correlated import CorrelatedMarket
+from jaxtree.markets.market import AnyMarket
+from jaxtree.measures.price import run
+
+BUMPS = {"vega": "vol", "rho": "rate", "div_rho": "div_yield"}
+FIRST_ORDER = (*BUMPS, "theta")
+EXTRA = ("vanna", "volga", "strike_delta", "strike_gamma")
+
+MISSED_JUMP = (
+    "on a textbook lattice vega, rho and theta miss the effect of nodes crossing a barrier or "
+    "a digital's strike, and can be far off: use the default lattice"
+)
+
+
+class Greeks(eqx.Module):
+    """Plain derivatives of the price: per 1.00 of vol, rate or yield, and per year.
+
+    With several assets, delta, vega and div_rho have a last axis of assets, and gamma has two.
+    """
+
+    price: Array
+    delta: Array
+    gamma: Array
+    vega: Array
+    rho: Array  # with the yield held fixed
+    div_rho: Array
+    theta: Array  # as today moves towards every date of the trade
+    corr_vega: Array | None = None  # [i, j] is per 1.00 of the correlation of assets i and j
+    vanna: Array | None = None
+    volga: Array | None = None
+    strike_delta: Array | None = None
+    strike_gamma: Array | None = None
+
+
+def greeks(
+    contract: Contract,
+    market: AnyMarket,
+    lattice: Lattice | None = None,
+    *,
+    extra: Sequence[str] = (),
+    arithmetic: Arithmetic | None = None,
+    mesh: Mesh | None = None,
+    batch: int | None = None,
+) -> Greeks:
+    """The price and Greeks of every trade. Arguments and errors are those of `price`.
+
+    `extra` asks for any of "vanna", "volga", "strike_delta" and "strike_gamma".
+
+    On a textbook lattice, delta and gamma come from the neighbours of today's node, and the rest
+    are derivatives of the textbook number, which oscillate with the steps.
+    """
+    names = [extra] if isinstance(extra, str) else list(extra)
+    choice("extra", names, EXTRA)
+    if isinstance(lattice, EqualSteps) and (refused := {"volga", "strike_gamma"} & set(names)):
+        raise InputError(
+            f"extra has '{min(refused)}', but a textbook price has kinks in the vol and the "
+            "strike, and no useful second derivative: use the default lattice"
+        )
+    if (
+        any(name.startswith("strike") for name in names)
+        and getattr(contract, "strike", None) is None
+    ):
+        raise InputError(f"{type(contract).__name__} has no strike: leave its Greeks out of extra")
+    if isinstance(lattice, EqualSteps) and getattr(contract, "jumps", False):
+        warnings.warn(MISSED_JUMP, AccuracyWarning, stacklevel=2)
+    if names and isinstance(market, CorrelatedMarket):
+        raise InputError(f"extra has '{names[0]}', which is for one asset: use jax.grad instead")
+    results = run(
+        MeasureGreeks(tuple(sorted(set(names)))),
+        Trade(contract, market, arithmetic or FLOAT64),
+        lattice,
+        mesh,
+        batch,
+    )
+    wanted = results.keys() & {field.name for field in dataclasses.fields(Greeks)}
+    return Greeks(**{name: results[name] for name in wanted})
+
+
+@dataclasses.dataclass(frozen=True)
+class MeasureGreeks:
+    """Forward mode, with one tangent for each first-order Greek beside a single rollback.
+
+    The spot enters only when today's slice is read, so delta and gamma need no tangent slices.
+    """
+
+    extra: tuple[str, ...] = ()
+
+    def __call__(self, trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str, Any], Array]:
+        if isinstance(trade.market, CorrelatedMarket):
+            return _of_several_assets(trade, lattice, root)
+        zero = jnp.zeros(())
+        undated = type(trade.contract) is Vanilla and not trade.contract.events()
+        names = FIRST_ORDER[:-1] if undated and trade.market.is_flat() else FIRST_ORDER
+
+        def value(spot: Array = zero, strike: Array | None = None, **bumps: Array) -> Valuation:
+            contract, market, arithmetic = trade
+            if strike is not None:
+                contract = eqx.tree_at(lambda c: c.strike, contract, replace_fn=strike.__add__)
+            market = market.bumped(
+                spot=spot, **{BUMPS[g]: x for g, x in bumps.items() if g in BUMPS}
+            )
+            return valuation(
+                Trade(contract, market, arithmetic), lattice, root, bumps.get("theta", zero)
+            )
+
+        def by_spot(bumps: Array) -> tuple[Any, Any]:
+            named = dict(zip(names, bumps, strict=True))
+            at, delta, gamma = _two_derivatives(lambda spot: value(spot, **named))
+            return (at.price, delta if "vanna" in self.extra else None), (at, delta, gamma)
+
+        (slopes, cross), (at, delta, gamma) = jax.jacfwd(by_spot, has_aux=True)(
+            jnp.zeros(len(names))
+        )
+        results = {"price": at.price, "error": at.error, "delta": delta, "gamma": gamma}
+        results.update(zip(names, slopes.T, strict=True), beside_boundary=at.beside_boundary)
+        if "theta" not in names:
+            results["theta"] = _theta_by_scaling(trade, results)
+        if "vanna" in self.extra:
+            results["vanna"] = cross[:, 0]
+        if "volga" in self.extra:
+            results["volga"] = _two_derivatives(lambda vol: value(vega=vol))[2]
+        if {"strike_delta", "strike_gamma"} & set(self.extra):
+            _, first, second = _two_derivatives(lambda strike: value(strike=strike))
+            found = {"strike_delta": first, "strike_gamma": second}
+            results.update({name: found[name] for name in found if name in self.extra})
+        return results, at.covered
+
+
+def _of_several_assets(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str, Any], Array]:
+    """One reverse pass, since correlations are many. Delta and gamma come from the read."""
+
+    def by_spots(market: CorrelatedMarket, today: Array) -> tuple[Array, Any]:
+        def price(spots: Array) -> tuple[Array, Valuation]:
+            moved = eqx.tree_at(lambda m: m.spots, market, spots)
+            value = valuation(trade._replace(market=moved), lattice, root, today)
+            return value.price, value
+
+        def delta(spots: Array) -> tuple[Array, Any]:
+            slopes, value = jax.jacfwd(price, has_aux=True)(spots)
+            return slopes, (slopes, value)
+
+        gamma, (slopes, value) = jax.jacfwd(delta, has_aux=True)(trade.market.spots)
+        return value.price[0], (value, slopes, gamma)
+
+    (by, theta), (at, delta, gamma) = jax.grad(by_spots, (0, 1), has_aux=True)(
+        trade.market, jnp.zeros(())
+    )
+    corr = (by.corr + by.corr.T) * (1 - jnp.eye(len(by.corr)))
+    first = {
+        "vega": by.vols,
+        "rho": by.rate,
+        "div_rho": by.div_yields,
+        "theta": theta,
+        "corr_vega": corr,
+    }
+    results = {"price": at.price, "error": at.error, "delta": delta, "gamma": gamma}
+    return results | {name: value[None] for name, value in first.items()}, at.covered
+
+
+def _theta_by_scaling(trade: Trade, greeks: dict[str, Array]) -> Array:
+    """Without dates, expiry enters only as σ²T, rT and qT, so theta needs no tangent of its own."""
+    market, expiry = trade.market, trade.contract.expiry
+    change = market.vol / 2 * greeks["vega"] + market.rate * greeks["rho"]
+    return -(change + market.div_yield * greeks["div_rho"]) / jnp.where(expiry > 0, expiry, 1)
+
+
+def _two_derivatives(function: Callable[[Array], Valuation]) -> tuple[Valuation, Array, Array]:
+    """A valuation at a bump of zero, and the first two derivatives of its price in the bump."""
+    at, along = (jnp.zeros(()),), (jnp.ones(()),)
+
+    def price(bump: Array) -> tuple[Array, Valuation]:
+        value = function(bump)
+        return value.price, value
+
+    def slope(bump: Array) -> tuple[Array, Valuation]:
+        return jax.jvp(price, (bump,), along, has_aux=True)[1:]
+
+    first, second, value = jax.jvp(slope, at, along, has_aux=True)
+    return value, first, second

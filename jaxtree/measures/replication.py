@@ -1,0 +1,55 @@
+"""The portfolio that replicates a contract over the first step of a simplex tree."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtree.contracts.base import Contract
+from jaxtree.core.checks import InputError
+from jaxtree.engine.sweeps import as_one_point
+from jaxtree.engine.valuation import Trade, tree_spec
+from jaxtree.lattices.base import Lattice
+from jaxtree.lattices.several_assets.simplex import Simplex
+from jaxtree.lattices.several_assets.space import solve
+from jaxtree.markets.correlated import CorrelatedMarket
+from jaxtree.measures.price import price
+from jaxtree.runtime.compilation import run_compiled
+
+
+class Portfolio(NamedTuple):
+    holdings: Array  # units of each asset, whose dividends are reinvested
+    bond: Array  # money lent at the rate
+
+
+def replicate(contract: Contract, market: CorrelatedMarket, lattice: Simplex) -> Portfolio:
+    """What to hold today to have the contract's value after each of the k + 1 branches.
+
+    It costs the price, unless exercising today is worth more than holding on. With a singular
+    covariance some assets are redundant, and the holdings of those are arbitrary.
+    """
+    if not isinstance(lattice, Simplex) or lattice.mirror or (lattice.orientations or 1) > 1:
+        raise InputError(f"lattice is {lattice!r}: only a single Simplex tree can replicate")
+    price(contract, market, lattice)  # for its errors and warnings
+    return run_compiled(_measure_portfolio, Trade(contract, market), lattice, mesh=None)
+
+
+def _measure_portfolio(trade: Trade, lattice: Lattice, root: Array) -> tuple[Portfolio, Array]:
+    market: Any = trade.market
+    schedule = trade.schedule()
+    spec = tree_spec(schedule, root, sweep=False, today=jnp.zeros(()))
+    tree: Any = lattice.tree(spec, market, lattice.variants(spec)[0])
+
+    def after_each_branch(values: Array, later: Array, moment: Any) -> Array:
+        reached = (
+            tree.at_root(branch)[..., None] for branch in tree.successors(later, moment.step)
+        )
+        return jnp.concatenate([trade.contract.initial_state(value) for value in reached])
+
+    owed = schedule.roll(tree, after_each_branch)[1][-1]
+    move = jax.tree.map(lambda rows: rows[0], tree.moves)
+    assets = market.spots * jnp.stack(move.factors) / (1 - move.payout)
+    amounts = solve(jnp.column_stack([assets, jnp.full(len(owed), 1 / (1 - move.interest))]), owed)
+    amounts = amounts * jnp.where(tree.valid, 1, jnp.nan)
+    return as_one_point(Portfolio(amounts[:-1], amounts[-1]))

@@ -1,0 +1,1 @@
+"""Running a book: chunks, cores, devices, compiled programs, more steps and progress."""

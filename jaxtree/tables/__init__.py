@@ -1,0 +1,1 @@
+"""Books and chains as tables, with a status for each row."""

@@ -1,0 +1,152 @@
+"""The fields of a trade file, and how each product is built from them."""
+
+import inspect
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+from jaxtree.contracts.asian import Asian
+from jaxtree.contracts.barrier import Barrier
+from jaxtree.contracts.digital import Digital, Touch
+from jaxtree.contracts.lookback import Lookback
+from jaxtree.contracts.multi_asset import UNDERLYINGS, MultiAsset
+from jaxtree.contracts.vanilla import Vanilla
+from jaxtree.core.checks import InputError, enforce
+from jaxtree.core.terms import single_choice
+from jaxtree.engine.valuation import Trade
+from jaxtree.io.tables import plain_name
+from jaxtree.markets.correlated import CorrelatedMarket
+from jaxtree.markets.dividends import NEVER
+from jaxtree.markets.market import Market
+
+# Each field, and the method of `Notation` that reads it.
+FIELDS = {
+    field: reader
+    for reader, fields in {
+        "product": "product",
+        "right": "right",
+        "style": "exercise",
+        "name": "payoff barrier_type average strike_type pays touch_type",
+        "number": "spot strike lower upper rebate cash running_extreme",
+        "fraction": "rate div_yield vol",
+        "time": "expiry",
+        "days": "days",
+        "times": "exercise_times monitoring_times window fixings",
+        "numbers": "past_fixings spots weights",
+        "fractions": "vols div_yields",
+        "matrix": "corr",
+        "payments": "dividends proportional_dividends",
+    }.items()
+    for field in fields.split()
+}
+
+ALIASES = {
+    "right": "type optiontype callput putcall cp cpflag",
+    "exercise": "style exercisestyle exercisetype",
+    "spot": "s s0 spotprice underlyingprice stockprice",
+    "strike": "k strikeprice exerciseprice",
+    "expiry": "t maturity expiration expirydate expirationdate maturitydate "
+    "timetoexpiry timetomaturity ttm years",
+    "days": "dte daystoexpiry daystomaturity expirydays maturitydays",
+    "rate": "r riskfreerate interestrate riskfree domesticrate",
+    "div_yield": "q dividendyield dividendrate divrate yield foreignrate",
+    "vol": "sigma σ volatility impliedvol impliedvolatility iv",
+    "corr": "correlation",
+    "lower": "lowerbarrier",
+    "upper": "upperbarrier",
+}
+
+# The field that each column name stands for.
+NAMES = {plain_name(name): name for name in FIELDS}
+NAMES |= {alias: name for name, aliases in ALIASES.items() for alias in aliases.split()}
+
+# What fills a list up to the length of the others in its batch. Other lists are never padded.
+PADDING: dict[str, Any] = dict.fromkeys(
+    ("exercise_times", "monitoring_times", "fixings", "past_fixings"), math.inf
+)
+PADDING |= dict.fromkeys(("dividends", "proportional_dividends"), NEVER)
+
+
+class Product(NamedTuple):
+    """The fields of a product are the arguments of its contract and its market."""
+
+    contract: Callable[..., Any]
+    market: Callable[..., Any] = Market
+    also_required: tuple[str, ...] = ()
+
+    def fields(self) -> dict[str, bool]:
+        """Each field, and whether it is required."""
+        found = _arguments(self.contract) | _arguments(self.market)
+        return {name: must or name in self.also_required for name, must in found.items()}
+
+    def uses(self, given: dict[str, Any]) -> set[str]:
+        """Which of the given fields have a bearing on the price."""
+        unused = set()
+        if given.get("strike_type") == "floating":
+            unused.add("strike")
+        if given.get("pays") == "asset":
+            unused.add("cash")
+        if given.get("payoff") in ("max", "min"):
+            unused.add("weights")
+        return (self.fields().keys() & given.keys()) - unused
+
+    def build(self, fields: dict[str, Any]) -> Trade:
+        def make(kind: Callable[..., Any]) -> Any:
+            return kind(**{name: fields[name] for name in _arguments(kind) if name in fields})
+
+        market = make(self.market)
+        trade = Trade(make(self.contract).in_market(market), market)
+        enforce(trade.contract.fits(market))
+        return trade
+
+
+@cache
+def _arguments(kind: Any) -> dict[str, bool]:
+    parameters = inspect.signature(vars(kind).get("__init__", kind)).parameters.values()
+    return {each.name: each.default is each.empty for each in parameters if each.name in FIELDS}
+
+
+def multi_asset(
+    right: Any,
+    expiry: Any,
+    payoff: str,
+    strike: Any = None,
+    weights: Any = None,
+    exercise: str = "european",
+    exercise_times: Any = None,
+) -> MultiAsset:
+    """A file calls the underlying its `payoff`, and may leave out the strike of an exchange."""
+    single_choice("payoff", payoff, UNDERLYINGS)
+    if strike is None and payoff != "exchange":
+        raise InputError(f"strike is missing: an option on the {payoff} needs it")
+    return MultiAsset(
+        right, 0 if strike is None else strike, expiry, payoff, weights, exercise, exercise_times
+    )
+
+
+PRODUCTS = {
+    "vanilla": Product(Vanilla),
+    "barrier": Product(Barrier),
+    "asian": Product(Asian, also_required=("expiry",)),
+    "digital": Product(Digital),
+    "touch": Product(Touch),
+    "multi_asset": Product(multi_asset, CorrelatedMarket),
+    "lookback": Product(Lookback, also_required=("expiry",)),
+}
+
+
+class MissingField(InputError):
+    """A field that the product needs is not given."""
+
+
+def build_trade(kind: str, given: dict[str, Any]) -> tuple[Trade, set[str]]:
+    """The trades that the fields describe, and which of the fields they use."""
+    product = PRODUCTS[single_choice("product", kind, tuple(PRODUCTS))]
+    for name, required in product.fields().items():
+        if required and name not in given:
+            raise MissingField(f"{name} is missing: a {kind} trade needs it")
+    used = product.uses(given)
+    if "exercise" not in used and given.get("exercise", "european") != "european":
+        raise InputError(f"exercise is '{given['exercise']}', but a {kind} is European only")
+    return product.build({name: given[name] for name in used}), used
