@@ -11,7 +11,7 @@ from jaxtree.contracts.lookback import Lookback
 from jaxtree.contracts.multi_asset import MultiAsset
 from jaxtree.contracts.payoff import Payoff
 from jaxtree.contracts.vanilla import Vanilla
-from jaxtree.core.checks import AccuracyWarning, InputError
+from jaxtree.core.checks import AccuracyWarning, InputError, InputWarning
 from jaxtree.core.nodes import Offer, Walls
 from jaxtree.lattices.default.accurate import Accurate
 from jaxtree.lattices.several_assets.simplex import FourBranch, Simplex
@@ -31,6 +31,7 @@ from jaxtree.measures.implied_vol import implied_vol
 from jaxtree.measures.price import estimate, price
 from jaxtree.measures.replication import replicate
 from jaxtree.runtime.hosts import connect
+from jaxtree.runtime.settings import configure
 
 __all__ = [
     "AccuracyWarning",
@@ -47,6 +48,7 @@ __all__ = [
     "Float32",
     "FourBranch",
     "InputError",
+    "InputWarning",
     "LocalVol",
     "Lookback",
     "Market",
@@ -61,6 +63,7 @@ __all__ = [
     "Walls",
     "analytic",
     "calibrate",
+    "configure",
     "connect",
     "estimate",
     "exercise_boundary",

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxtree.runtime import compilation
+from jaxtree.runtime import programs
 
 # Most of the suite's time is compilation, which these flags halve. Tests that ask for `optimised`
 # run fully optimised code, as a user does.
@@ -36,19 +36,20 @@ def standard_book():
     return {name: np.array([float(row[name]) for row in rows]) for name in numeric}
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="session", autouse=True)
 def environment(tmp_path_factory):
-    """For running the command. Parallel workers share one cache of compiled programs."""
+    """Parallel workers and the commands that they run share one cache of compiled programs."""
     root = tmp_path_factory.getbasetemp()
     shared = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
-    return dict(os.environ) | {"JAXTREE_CACHE": str(shared / "compiled")}
+    os.environ["JAXTREE_CACHE"] = str(shared / "compiled")
+    return dict(os.environ)
 
 
 @pytest.fixture
 def optimised(monkeypatch):
     """For tests that spend longer running than compiling."""
-    full = (*compilation.CPU_OPTIONS, ("xla_backend_optimization_level", 3))
-    monkeypatch.setattr(compilation, "CPU_OPTIONS", full)
+    full = (*programs.CPU_OPTIONS, ("xla_backend_optimization_level", 3))
+    monkeypatch.setattr(programs, "CPU_OPTIONS", full)
     return {"XLA_FLAGS": OPTIMISED_FLAGS.strip()}
 
 

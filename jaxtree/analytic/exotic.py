@@ -6,18 +6,18 @@ from jax.scipy.special import log_ndtr, ndtr
 
 from jaxtree.analytic.inputs import checked
 from jaxtree.analytic.vanilla import black_scholes, black_scholes_greeks
-from jaxtree.core.checks import Check, enforce
-from jaxtree.core.terms import (
+from jaxtree.core.arguments import (
     Names,
-    Numbers,
     check_dates,
     date_lists,
-    is_traced,
-    on_host,
     single_choice,
 )
+from jaxtree.core.checks import Check, enforce
+from jaxtree.core.precision import in_float64
+from jaxtree.core.terms import Numbers, is_traced, on_host
 
 
+@in_float64
 def digital(
     right: Names | Numbers,
     spot: Numbers,
@@ -34,6 +34,7 @@ def digital(
     return abs(greeks.strike_delta if in_cash else jnp.asarray(spot) * greeks.delta)
 
 
+@in_float64
 def barrier(
     right: Names | Numbers,
     spot: Numbers,
@@ -53,7 +54,8 @@ def barrier(
     mirror image level²/spot, weighted by (level/spot)^(2ν/σ²). This is Reiner and Rubinstein's
     formula. It needs vol and time, and for a knock-out's rebate ν² + 2rσ² ≥ 0.
     """
-    single_choice("barrier_type", barrier_type, ("down-out", "up-out", "down-in", "up-in"))
+    types = "down-out", "up-out", "down-in", "up-in"
+    barrier_type = single_choice("barrier_type", barrier_type, types)
     market = {"expiry": expiry, "rate": rate, "vol": vol, "div_yield": div_yield}
     poison, sign, spot, strike, level, rebate, expiry, rate, vol, div_yield = checked(
         right=right, spot=spot, strike=strike, level=level, rebate=rebate, **market
@@ -95,6 +97,7 @@ def barrier(
     return poison * jnp.where(alive, out + rebate * at_hit, rebate)
 
 
+@in_float64
 def geometric_asian(
     right: Names | Numbers,
     spot: Numbers,

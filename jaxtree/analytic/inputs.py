@@ -3,14 +3,22 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtree.core.arguments import (
+    check_right,
+    numbers,
+    right_sign,
+    years,
+)
 from jaxtree.core.checks import Check, enforce, finite, not_negative, positive
-from jaxtree.core.terms import Numbers, check_right, numbers, on_host, right_sign
+from jaxtree.core.terms import Numbers, on_host
+
+_READERS = {"expiry": years}
 
 
 def checked(**given: Numbers) -> list[Array]:
     """A factor that is NaN for bad traced input, then the arguments. Bad known input raises."""
     values = {
-        name: right_sign(value) if name == "right" else numbers(name, value)
+        name: right_sign(value) if name == "right" else _READERS.get(name, numbers)(name, value)
         for name, value in given.items()
     }
     checks = [_check(name, value) for name, value in on_host(values).items()]

@@ -7,10 +7,13 @@ from jax.scipy.special import ndtr
 
 from jaxtree.analytic.inputs import checked
 from jaxtree.analytic.vanilla import black_scholes
-from jaxtree.core.terms import Names, Numbers, single_choice
+from jaxtree.core.arguments import Names, single_choice
+from jaxtree.core.precision import in_float64
+from jaxtree.core.terms import Numbers
 from jaxtree.markets.correlated import per_asset
 
 
+@in_float64
 def margrabe(
     spots: Numbers, expiry: Numbers, vols: Numbers, corr: Numbers, div_yields: Numbers = 0.0
 ) -> Array:
@@ -26,6 +29,7 @@ def margrabe(
     )
 
 
+@in_float64
 def stulz(
     right: Names | Numbers,
     spots: Numbers,

@@ -3,11 +3,15 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
 from jaxtree.analytic.inputs import checked
-from jaxtree.core.terms import Names, Numbers
+from jaxtree.core.arguments import Names
+from jaxtree.core.display import as_columns
+from jaxtree.core.precision import in_float64
+from jaxtree.core.terms import Numbers
 
 
 class BlackScholesGreeks(NamedTuple):
@@ -25,7 +29,12 @@ class BlackScholesGreeks(NamedTuple):
     strike_delta: Array
     strike_gamma: Array
 
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """A flat column for each Greek, as a DataFrame takes them."""
+        return as_columns(self._asdict(), np.ndim(self.price))
 
+
+@in_float64
 def black_scholes(
     right: Names | Numbers,
     spot: Numbers,
@@ -42,6 +51,7 @@ def black_scholes(
     return black_scholes_greeks(right, spot, strike, expiry, rate, vol, div_yield).price
 
 
+@in_float64
 def black_scholes_greeks(
     right: Names | Numbers,
     spot: Numbers,

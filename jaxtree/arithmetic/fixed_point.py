@@ -12,9 +12,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtree.arithmetic.base import Arithmetic
+from jaxtree.core.arguments import Names, choice, numbers, single_choice
 from jaxtree.core.checks import Check, InputError
 from jaxtree.core.nodes import Nodes, Offer, Walls
-from jaxtree.core.terms import Names, Numbers, choice, numbers, single_choice
+from jaxtree.core.terms import Numbers
 from jaxtree.lattices.base import Tree
 
 T = TypeVar("T")
@@ -79,6 +80,9 @@ class FixedPoint(Arithmetic):
             bits = getattr(self, name)
             message = f"{name} is {{:g}}: give a whole number from {least} to {{:g}}"
             yield Check((bits >= least) & (bits <= most) & (bits % 1 == 0), message, (bits, most))
+
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | {"rounding": np.array(ROUNDINGS)[np.asarray(self.rounding, int)]}
 
     def accept(self, contract: Any, market: Any, lattice: Any) -> None:
         refused = [

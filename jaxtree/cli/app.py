@@ -6,14 +6,16 @@ import io
 import os
 import signal
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from jaxtree import __version__
 from jaxtree.cli import flags
 from jaxtree.cli.flags import flag
-from jaxtree.core.checks import InputError
+from jaxtree.core.checks import InputError, InputWarning
 from jaxtree.io.messages import report
 from jaxtree.io.output import Output
 
@@ -24,6 +26,24 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxtree {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool,
+        flag("Show the version and exit.", "--version", callback=_print_version, is_eager=True),
+    ] = False,
+) -> None:
+    # A book's rows and the flags have warnings of their own, which name the cell.
+    warnings.simplefilter("ignore", InputWarning)
+    warnings.showwarning = lambda message, *_, **__: report(f"warning: {message}")
 
 
 @app.command()
@@ -42,6 +62,7 @@ def sweep(
     steps: flags.Steps = None,
     stretch: flags.Stretch = None,
     device: flags.Device = None,
+    cores: flags.Cores = None,
     form: flags.Form = None,
     output: flags.OutputFile = None,
     plot: flags.Plot = None,
@@ -54,8 +75,8 @@ def sweep(
         right=right, exercise=exercise, exercise_times=exercise_times, expiry=expiry
     )
     fields |= flags.given(spot=spot, rate=rate, vol=vol, div_yield=div_yield)
-    engine = start(choose_lattice(lattice, steps, stretch), device)
-    run_sweep(engine, strikes, fields, flags.today(as_of), Output(output, form), plot)
+    pricer = start(choose_lattice(lattice, steps, stretch), device, cores)
+    run_sweep(pricer, strikes, fields, flags.today(as_of), Output(output, form), plot)
 
 
 @app.command()
@@ -76,7 +97,7 @@ def price(
     steps: flags.Steps = None,
     stretch: flags.Stretch = None,
     memory_limit: Annotated[
-        float, flag("Refuse a tree that needs more gigabytes; 4 if not given.")
+        float, flag("The gigabytes that all the cores' trees may take; 4 if not given.")
     ] = 4,
     arithmetic: Annotated[
         str, flag("float64 (the default), float32, or fixed point as WORD.FRACTION bits: 32.20.")
@@ -84,6 +105,7 @@ def price(
     rounding: Annotated[str | None, flag("truncate, half_up or half_even (the default).")] = None,
     overflow: Annotated[str | None, flag("saturate (the default) or wrap.")] = None,
     device: flags.Device = None,
+    cores: flags.Cores = None,
     coordinator: Annotated[str | None, flag("HOST:PORT of process 0, to share the book.")] = None,
     processes: Annotated[int, flag("How many processes share it.")] = 1,
     process_id: Annotated[int, flag("Which this is, from 0. Only process 0 writes.")] = 0,
@@ -99,8 +121,9 @@ def price(
     The exit status is 0 if every row was priced, 1 if some were not (the rest are still written)
     and 2 if the file or the flags could not be used.
     """
-    from jaxtree.cli.book import open_book, run_book
+    from jaxtree.cli.book import run_book
     from jaxtree.cli.setup import choose_arithmetic, choose_lattice, start
+    from jaxtree.tables.book import open_book
 
     fields = flags.given(right=right, exercise=exercise, strike=strike, expiry=expiry)
     fields |= flags.given(spot=spot, rate=rate, vol=vol, div_yield=div_yield)
@@ -108,9 +131,10 @@ def price(
         raise InputError("--processes is given without --coordinator: give its HOST:PORT")
     results = Output(Path(os.devnull) if process_id else output, form)
     results.protect([file, market])
-    engine = start(
+    pricer = start(
         choose_lattice(lattice, steps, stretch, memory_limit),
         device,
+        cores,
         choose_arithmetic(arithmetic, rounding, overflow),
         (coordinator, processes, process_id) if coordinator else None,
     )
@@ -121,7 +145,7 @@ def price(
         market,
         flags.today(as_of, day_first),
     )
-    raise typer.Exit(1 if run_book(engine, book, greeks, results) else 0)
+    raise typer.Exit(1 if run_book(pricer, book, greeks, results) else 0)
 
 
 @app.command()
@@ -130,6 +154,7 @@ def quantize(
     tolerance: Annotated[float, flag("The largest error to allow, against float64.", min=0)],
     lattice: Annotated[str, flag("A textbook lattice, as for `price`; crr if not given.")] = "crr",
     steps: Annotated[int, flag("Time steps; 500 if not given.")] = 500,
+    cores: flags.Cores = None,
     as_of: flags.AsOf = None,
     form: flags.Form = None,
     output: flags.OutputFile = None,
@@ -146,13 +171,13 @@ def quantize(
 
     The exit status is 1 if no format of up to 32 bits does.
     """
-    from jaxtree.cli.book import open_book
     from jaxtree.cli.quantize import run_quantize
     from jaxtree.cli.setup import choose_lattice, start
+    from jaxtree.tables.book import open_book
 
     for path in (output, plot):
         Output(path, form).protect([file])
-    engine = start(choose_lattice(lattice, steps), None)
+    pricer = start(choose_lattice(lattice, steps), None, cores)
     book = open_book(
         file,
         flags.reading(encoding, decimal, day_first, sheet),
@@ -161,7 +186,7 @@ def quantize(
         flags.today(as_of, day_first),
     )
     raise typer.Exit(
-        0 if run_quantize(engine, book, tolerance, Output(output, form), plot, folder) else 1
+        0 if run_quantize(pricer, book, tolerance, Output(output, form), plot, folder) else 1
     )
 
 
@@ -176,6 +201,7 @@ def chain(
     exercise: flags.ChainExercise = "american",
     steps: flags.Steps = None,
     device: flags.Device = None,
+    cores: flags.Cores = None,
     form: flags.Form = None,
     output: flags.OutputFile = None,
     plot: flags.Plot = None,
@@ -194,12 +220,12 @@ def chain(
 
     for path in (output, plot):
         Output(path, form).protect(files)
-    engine = start(choose_lattice("accurate", steps), device)
+    pricer = start(choose_lattice("accurate", steps), device, cores)
     terms = ChainFlags(
         rate, spot, flags.today(as_of, day_first), div_yield, dividends or [], exercise
     )
     quoted = load(files, flags.reading(encoding, decimal, day_first, sheet), terms)
-    raise typer.Exit(1 if run_chain(engine, quoted, Output(output, form), plot) else 0)
+    raise typer.Exit(1 if run_chain(pricer, quoted, Output(output, form), plot) else 0)
 
 
 @app.command()
@@ -222,6 +248,7 @@ def calibrate(
     iterations: Annotated[int, flag("The most iterations; 60 if not given.", min=1)] = 60,
     steps: flags.Steps = None,
     device: flags.Device = None,
+    cores: flags.Cores = None,
     plot: flags.Plot = None,
     encoding: flags.Encoding = None,
     decimal: flags.Decimal = None,
@@ -232,17 +259,18 @@ def calibrate(
 
     `jaxtree price --market FILE` then prices any one-asset product on it.
     """
-    from jaxtree.cli.calibrate import FitFlags, run_calibrate
+    from jaxtree.cli.calibrate import run_calibrate
     from jaxtree.cli.setup import choose_lattice, start
     from jaxtree.tables.chain import ChainFlags, load
+    from jaxtree.tables.surface import FitOptions
 
     for path in (output, plot):
         Output(path, None).protect(files)
-    engine = start(choose_lattice("accurate", steps), device)
+    pricer = start(choose_lattice("accurate", steps), device, cores, graph=True)
     terms = ChainFlags(rate, spot, flags.today(as_of, day_first), "0", dividends or [], exercise)
     quoted = load(files, flags.reading(encoding, decimal, day_first, sheet), terms)
-    fitting = FitFlags(min_days, max_days, hold_out, smoothness, iterations)
-    raise typer.Exit(1 if run_calibrate(engine, quoted, fitting, output, plot) else 0)
+    fitting = FitOptions(min_days, max_days, hold_out, smoothness, iterations)
+    raise typer.Exit(1 if run_calibrate(pricer, quoted, fitting, output, plot) else 0)
 
 
 def main() -> None:
@@ -261,9 +289,18 @@ def main() -> None:
         if isinstance(error, OSError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(2)
+    except MemoryError:
+        report("error: the machine ran out of memory: use fewer steps, or a smaller file")
+        sys.exit(2)
+    except SystemExit as leaving:
+        # Interrupted, so wait neither for a trade that is still running nor for other processes.
+        if leaving.code in (130, 143):
+            sys.stderr.flush()
+            os._exit(int(leaving.code))
+        raise
     except RuntimeError as error:
         if "--coordinator" not in " ".join(sys.argv):
             raise
         # A clean exit would wait for the process that is gone.
-        report(f"error: the run across processes failed, perhaps as one died: {error}")
+        report(f"error: the run across processes failed, or one of them died: {error}")
         os._exit(2)

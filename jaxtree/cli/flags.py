@@ -45,6 +45,7 @@ Steps = Annotated[
 ]
 Stretch = Annotated[float | None, flag("The λ of the boyle lattice; √3 if not given.")]
 Device = Annotated[str | None, flag("cpu or gpu; a GPU if JAX finds one.")]
+Cores = Annotated[int | None, flag("The most cores to use; all if not given.", min=1)]
 Form = Annotated[
     Format | None, flag("By default a table, or as --output's ending says.", "--format")
 ]

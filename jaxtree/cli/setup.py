@@ -3,7 +3,6 @@
 import os
 import re
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,15 +11,16 @@ from jax.sharding import Mesh
 from jaxtree.arithmetic.base import FLOAT64, Arithmetic
 from jaxtree.arithmetic.fixed_point import FixedPoint
 from jaxtree.arithmetic.float32 import Float32
-from jaxtree.cli.engine import Engine
+from jaxtree.core.arguments import single_choice
 from jaxtree.core.checks import InputError
-from jaxtree.core.terms import single_choice
 from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.default.accurate import Accurate
 from jaxtree.lattices.several_assets.simplex import FourBranch, Simplex
 from jaxtree.lattices.textbook import binomial, trinomial
-from jaxtree.runtime.compilation import keep_on_disk
+from jaxtree.runtime import settings
 from jaxtree.runtime.hosts import connect
+from jaxtree.runtime.settings import configure
+from jaxtree.tables.pricer import Pricer
 
 SEVERAL_ASSETS = ("four_branch", "simplex", "mirrored_simplex")
 
@@ -28,21 +28,21 @@ SEVERAL_ASSETS = ("four_branch", "simplex", "mirrored_simplex")
 def start(
     lattice: Lattice,
     device: str | None,
-    arithmetic: Arithmetic | None = None,
+    cores: int | None,
+    arithmetic: Arithmetic = FLOAT64,
     hosts: tuple[str, int, int] | None = None,
-) -> Engine:
-    """Switch on float64, one JAX device per core and the disk cache."""
-    jax.config.update("jax_enable_x64", True)
+    graph: bool = False,
+) -> Pricer:
+    """`graph` is for work that runs as one graph, which fills the cores only as JAX devices."""
+    configure(cores=cores)
     jax.config.update("jax_traceback_in_locations_limit", 0)  # they slow lowering down
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.getenv("XLA_FLAGS", ""):
-        jax.config.update("jax_num_cpu_devices", cores or 1)
+    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
+    if (graph or hosts) and not chosen:
+        jax.config.update("jax_num_cpu_devices", settings.cores())
     if device is not None:
-        wanted = single_choice("--device", device.lower(), ("cpu", "gpu", "cuda"))
+        wanted = single_choice("--device", device, ("cpu", "gpu", "cuda"))
         jax.config.update("jax_platforms", "cpu" if wanted == "cpu" else "cuda")
-    if hosts is None:
-        keep_on_disk(_cache_folder())
-    else:
+    if hosts is not None:
         # Gloo prints to standard output, which must hold only results.
         sys.stdout = open(os.dup(1), "w", errors="backslashreplace")  # noqa: SIM115
         os.dup2(2, 1)
@@ -50,12 +50,14 @@ def start(
     try:
         devices = jax.devices()
     except (RuntimeError, AssertionError):
+        if not (asked := device or os.getenv("JAX_PLATFORMS")):
+            raise
         raise InputError(
-            f"--device is '{device}', but JAX finds no such device: a GPU needs an NVIDIA driver "
-            'and pip install ".[cuda]" in the jaxtree folder'
+            f"{'--device' if device else 'JAX_PLATFORMS'} is '{asked}', but JAX finds no such "
+            'device: a GPU needs an NVIDIA driver and pip install ".[cuda]" in the jaxtree folder'
         ) from None
     mesh = Mesh(np.array(devices), ("trades",)) if len(devices) > 1 else None
-    return Engine(lattice, mesh, arithmetic or FLOAT64)
+    return Pricer(lattice, arithmetic, mesh)
 
 
 def choose_arithmetic(name: str, rounding: str | None, overflow: str | None) -> Arithmetic:
@@ -68,12 +70,6 @@ def choose_arithmetic(name: str, rounding: str | None, overflow: str | None) -> 
             "32.20, which alone takes --rounding and --overflow"
         )
     return Float32() if name == "float32" else FLOAT64
-
-
-def _cache_folder() -> Path | None:
-    if (chosen := os.getenv("JAXTREE_CACHE")) is not None:
-        return Path(chosen) if chosen else None
-    return Path(os.getenv("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxtree"
 
 
 def choose_lattice(
@@ -96,5 +92,5 @@ def choose_lattice(
     if steps is None:
         steps = 1001 if name == "leisen_reimer" else 1000
     if name in binomial.SCHEMES:
-        return binomial.Binomial(steps, name)
-    return trinomial.Trinomial(steps, name, stretch)
+        return binomial.Binomial(steps, name, memory)
+    return trinomial.Trinomial(steps, name, stretch, memory)

@@ -1,27 +1,33 @@
 """`jaxtree sweep`."""
 
 import json
+import warnings
 from datetime import date
 from pathlib import Path
 
 import numpy as np
 
 from jaxtree.cli import plots
-from jaxtree.cli.engine import GREEKS, Engine, error_messages
-from jaxtree.cli.progress import progress
-from jaxtree.core.checks import InputError
+from jaxtree.cli.reporter import Reporter
+from jaxtree.core.checks import AccuracyWarning, InputError
 from jaxtree.io.cells import Notation
-from jaxtree.io.messages import report
 from jaxtree.io.output import Output
-from jaxtree.measures.price import raise_on_failure
+from jaxtree.measures.greeks import greeks
+from jaxtree.runtime.progress import TRADES, Progress
+from jaxtree.runtime.settings import configure
 from jaxtree.tables.mistakes import read_flag
+from jaxtree.tables.pricer import GREEKS, Pricer, accuracy_message
 from jaxtree.tables.products import FIELDS, PRODUCTS
 
-MAX_STRIKES = 10_000_000
+# Beyond this it is writing the rows that takes the time. Python has no limit.
+MAX_STRIKES = 1_000_000
+
+# So few take milliseconds however they are compiled, but the user waits for the compiler.
+FEW_STRIKES = 128
 
 
 def run_sweep(
-    engine: Engine,
+    pricer: Pricer,
     strike_range: str,
     flags: dict[str, str],
     as_of: date | None,
@@ -37,11 +43,21 @@ def run_sweep(
     if plot:
         plots.check(plot)
 
-    with progress(""):
-        results = engine.sweep(book)
-    raise_on_failure(book, engine.lattice, results["price"])
-    for row, message in error_messages(book, results).items():
-        report(f"warning: at strike {strikes[row]:g} {message}")
+    quick = len(strikes) <= FEW_STRIKES and getattr(pricer.lattice, "steps", None) is None
+    with (
+        configure(optimise=not quick),
+        Progress(TRADES, len(strikes), log=True),
+        warnings.catch_warnings(record=True, category=AccuracyWarning, action="always") as caught,
+    ):
+        results = greeks(book.contract, book.market, pricer.lattice, mesh=pricer.mesh).to_dict()
+    reporter = Reporter()
+    for warning in caught:
+        if (errors := getattr(warning.message, "errors", None)) is None:
+            reporter.warning(str(warning.message))
+            continue
+        for row in np.flatnonzero(errors):
+            reporter.warning(f"at strike {strikes[row]:g} {accuracy_message(errors[row])}")
+    reporter.finish()
     columns = {"strike": strikes} | {name: results[name] for name in ("price", *GREEKS)}
     output.write(list(columns), [[column.tolist() for column in columns.values()]])
     if plot:

@@ -11,22 +11,24 @@ from jax import Array, lax
 
 from jaxtree.contracts.base import Event
 from jaxtree.contracts.exercise import Exercise, Option, strike_for
-from jaxtree.core.checks import Check, InputError, for_all, not_negative
-from jaxtree.core.interpolation import LogGrid, interpolate, table_weights, take
-from jaxtree.core.nodes import NOT_ON_OFFER, Nodes, Offer, TreeExtent, weighted_sum
-from jaxtree.core.terms import (
-    SAME_DATE,
+from jaxtree.core.arguments import (
     Names,
-    Numbers,
     check_dates,
     check_right,
     date_lists,
     increasing,
+    number_lists,
     numbers,
     optional,
+    pad_with_infinity,
     right_sign,
     single_choice,
+    years,
 )
+from jaxtree.core.checks import Check, InputError, for_all, not_negative
+from jaxtree.core.interpolation import LogGrid, interpolate, table_weights, take
+from jaxtree.core.nodes import NOT_ON_OFFER, Nodes, Offer, TreeExtent, weighted_sum
+from jaxtree.core.terms import SAME_DATE, Numbers
 
 # The grid of averages spans those of paths this many standard deviations from the forward.
 DEVIATIONS = 4.2
@@ -59,6 +61,7 @@ class Asian(Option):
     layout: tuple[Array, Array, Array] | None = eqx.field(init=False, repr=False)
 
     own_axes: ClassVar = {"fixings": 1, "past_fixings": 1, "grid": 1}
+    paddings: ClassVar = {"fixings": pad_with_infinity, "past_fixings": pad_with_infinity}
     in_fixed_point: ClassVar = True
     linear_tails: ClassVar = True
 
@@ -77,19 +80,18 @@ class Asian(Option):
         interpolation: str = "polynomial",
     ) -> None:
         self.right = right_sign(right)
-        self.strike = strike_for(strike_type, strike)
-        self.expiry = numbers("expiry", expiry)
+        self.strike_type, self.strike = strike_for(strike_type, strike)
+        self.expiry = years("expiry", expiry)
         fixings = date_lists("fixings", fixings)
         self.fixings = fixings if fixings.shape[-1] else np.array([np.inf])
         self.average = single_choice("average", average, ("arithmetic", "geometric"))
-        self.strike_type = strike_type
-        past = optional(date_lists, "past_fixings", past_fixings)
+        past = optional(number_lists, "past_fixings", past_fixings)
         self.past_fixings = past if past is not None and past.shape[-1] else None
         self.exercise = Exercise.of(exercise, exercise_times)
         self.grid = optional(numbers, "grid", grid)
         self.interpolation = single_choice("interpolation", interpolation, ("polynomial", "linear"))
         self.layout = None
-        least = 2 if interpolation == "linear" else 4
+        least = 2 if self.interpolation == "linear" else 4
         if self.grid is not None and self.grid.shape[-1:] < (least,):
             raise InputError(f"grid has shape {self.grid.shape}: give at least {least} averages")
 

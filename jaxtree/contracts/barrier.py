@@ -10,20 +10,21 @@ from jax.typing import ArrayLike
 
 from jaxtree.contracts.base import Event
 from jaxtree.contracts.exercise import Exercise, Option, distinct
-from jaxtree.core.checks import Check, InputError, not_negative, positive
-from jaxtree.core.nodes import NOT_ON_OFFER, Nodes, Offer, Walls
-from jaxtree.core.terms import (
-    SAME_DATE,
+from jaxtree.core.arguments import (
     Names,
-    Numbers,
     check_dates,
     check_right,
     date_lists,
     numbers,
     optional,
+    pad_with_infinity,
     right_sign,
     single_choice,
+    years,
 )
+from jaxtree.core.checks import Check, InputError, not_negative, positive
+from jaxtree.core.nodes import NOT_ON_OFFER, Nodes, Offer, Walls
+from jaxtree.core.terms import SAME_DATE, Numbers
 
 TYPES = tuple(f"{side}-{effect}" for effect in ("out", "in") for side in ("down", "up", "double"))
 
@@ -70,6 +71,7 @@ class Barrier(Option):
     window: Numbers | None
 
     own_axes: ClassVar = {"monitoring_times": 1, "window": 1}
+    paddings: ClassVar = {"monitoring_times": pad_with_infinity}
     in_fixed_point: ClassVar = True
     linear_tails: ClassVar = True
     jumps: ClassVar = True
@@ -90,16 +92,16 @@ class Barrier(Option):
     ) -> None:
         self.right = right_sign(right)
         self.strike = numbers("strike", strike)
-        self.expiry = numbers("expiry", expiry)
+        self.expiry = years("expiry", expiry)
         self.barrier_type = single_choice("barrier_type", barrier_type, TYPES)
         self.lower = optional(numbers, "lower", lower)
         self.upper = optional(numbers, "upper", upper)
         self.rebate = numbers("rebate", rebate)
         self.exercise = Exercise.of(exercise, exercise_times)
         self.monitoring_times = optional(date_lists, "monitoring_times", monitoring_times)
-        self.window = optional(numbers, "window", window)
+        self.window = optional(years, "window", window)
         for name, level, other in (("lower", lower, "up"), ("upper", upper, "down")):
-            if (level is None) != barrier_type.startswith(other):
+            if (level is None) != self.barrier_type.startswith(other):
                 fault = "is missing: give it" if level is None else "is given: leave it out"
                 raise InputError(f"barrier_type is '{barrier_type}', but {name} {fault}")
         if self.window is not None and self.window.shape[-1:] != (2,):

@@ -10,17 +10,18 @@ from jax.typing import ArrayLike
 
 from jaxtree.contracts.barrier import check_levels, level_touched
 from jaxtree.contracts.base import Contract
-from jaxtree.core.checks import Check, InputError, not_negative
-from jaxtree.core.nodes import Nodes, Walls
-from jaxtree.core.terms import (
+from jaxtree.core.arguments import (
     Names,
-    Numbers,
     check_right,
     numbers,
     optional,
     right_sign,
     single_choice,
+    years,
 )
+from jaxtree.core.checks import Check, InputError, not_negative
+from jaxtree.core.nodes import Nodes, Walls
+from jaxtree.core.terms import Numbers
 
 PAYMENTS = ("cash", "asset")
 TOUCH_TYPES = ("one-touch-at-hit", "one-touch-at-expiry", "no-touch")
@@ -76,9 +77,9 @@ class Digital(AllOrNothing):
     ) -> None:
         self.right = right_sign(right)
         self.strike = numbers("strike", strike)
-        self.expiry = numbers("expiry", expiry)
+        self.expiry = years("expiry", expiry)
         self.pays = single_choice("pays", pays, PAYMENTS)
-        self.cash = _amount(pays, cash)
+        self.cash = _amount(self.pays, cash)
 
     def payoff(self, nodes: Nodes) -> Array:
         paid = self.payment(nodes.spots)
@@ -122,12 +123,12 @@ class Touch(AllOrNothing):
     ) -> None:
         if lower is None and upper is None:
             raise InputError("lower and upper are both missing: give the level to be touched")
-        self.expiry = numbers("expiry", expiry)
+        self.expiry = years("expiry", expiry)
         self.touch_type = single_choice("touch_type", touch_type, TOUCH_TYPES)
         self.lower = optional(numbers, "lower", lower)
         self.upper = optional(numbers, "upper", upper)
         self.pays = single_choice("pays", pays, PAYMENTS)
-        self.cash = _amount(pays, cash)
+        self.cash = _amount(self.pays, cash)
 
     def payoff(self, nodes: Nodes) -> Array:
         # Only a payment that waits for expiry needs two states: not yet hit, and hit.

@@ -10,32 +10,31 @@ import numpy as np
 from jax import Array
 
 from jaxtree.contracts.base import Contract, Event
-from jaxtree.core.checks import Check, InputError
-from jaxtree.core.nodes import NOT_ON_OFFER, Nodes, Offer
-from jaxtree.core.terms import (
-    SAME_DATE,
+from jaxtree.core.arguments import (
     Names,
-    Numbers,
-    Terms,
     check_dates,
     choice,
     date_lists,
     numbers,
+    pad_with_infinity,
     single_choice,
 )
+from jaxtree.core.checks import Check, InputError
+from jaxtree.core.nodes import NOT_ON_OFFER, Nodes, Offer
+from jaxtree.core.terms import SAME_DATE, Numbers, Terms
 
 STYLES = ("european", "american", "bermudan")
 
 
-def strike_for(strike_type: str, strike: Numbers | None) -> Numbers | None:
-    """The strike of a contract whose strike may float, and is then None."""
+def strike_for(strike_type: str, strike: Numbers | None) -> tuple[str, Numbers | None]:
+    """The type and the strike of a contract whose strike may float, and is then None."""
     if single_choice("strike_type", strike_type, ("fixed", "floating")) == "fixed":
         if strike is None:
             raise InputError("strike is missing: give it, or use strike_type='floating'")
-        return numbers("strike", strike)
+        return "fixed", numbers("strike", strike)
     if strike is not None:
         raise InputError("strike is given, but strike_type is 'floating': leave the strike out")
-    return None
+    return "floating", None
 
 
 def distinct(times: Array, before: Numbers = np.inf) -> Array:
@@ -51,11 +50,14 @@ class Exercise(Terms):
     times: Numbers | None  # Bermudan dates; None when no trade has any
 
     own_axes: ClassVar = {"times": 1}
+    paddings: ClassVar = {"times": pad_with_infinity}
 
     @classmethod
     def of(cls, style: "Names | Exercise", times: Any) -> "Exercise":
         if isinstance(style, Exercise) and times is None:
             return style
+        if times is None and isinstance(style, str) and style in _UNDATED:
+            return _UNDATED[style]
         styles = choice("exercise", style, STYLES)  # type: ignore[arg-type]
         american, bermudan = styles == "american", styles == "bermudan"
         if times is None and bermudan.any():
@@ -72,6 +74,20 @@ class Exercise(Terms):
         shaped = american.any() or (styles.ndim > 0 and times is None)
         return cls(american.astype(float) if shaped else None, times)
 
+    def shown(self) -> dict[str, Any]:
+        """As the arguments that it was made from."""
+        if not isinstance(self.american, np.ndarray | np.generic | None):
+            return {"exercise": self}
+        other = "european" if self.times is None else "bermudan"
+        if isinstance(self.times, np.ndarray) and self.times.ndim > 1:
+            other = np.where(np.isfinite(self.times).any(-1), other, "european")  # type: ignore[assignment]
+        style = other if self.american is None else np.where(self.american, "american", other)
+        return {"exercise": style, "exercise_times": self.times}
+
+
+# Made once, since building terms takes a noticeable part of the time of one price.
+_UNDATED = {"european": Exercise(None, None), "american": Exercise(np.float64(1), None)}
+
 
 class Option(Contract):
     """A contract whose holder may take `intrinsic` early, in the style of its `exercise` field."""
@@ -84,6 +100,9 @@ class Option(Contract):
     @abc.abstractmethod
     def intrinsic(self, nodes: Nodes) -> Offer:
         """What exercise pays. It may be negative where nobody would take it."""
+
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | self.exercise.shown()
 
     def on_date(self, nodes: Nodes) -> Array:
         """What Bermudan exercise pays. Unlike an American's, its kinks may be smoothed."""

@@ -11,21 +11,21 @@ from jax.typing import ArrayLike
 
 from jaxtree.contracts.base import Event
 from jaxtree.contracts.exercise import Exercise, Option, distinct, strike_for
-from jaxtree.core.checks import Check, positive
-from jaxtree.core.interpolation import LogGrid, interpolate, take
-from jaxtree.core.nodes import Nodes, Offer, TreeExtent, Walls
-from jaxtree.core.terms import (
-    SAME_DATE,
+from jaxtree.core.arguments import (
     Names,
-    Numbers,
     check_dates,
     check_right,
     date_lists,
-    is_traced,
     numbers,
     optional,
+    pad_with_infinity,
     right_sign,
+    years,
 )
+from jaxtree.core.checks import Check, positive
+from jaxtree.core.interpolation import LogGrid, interpolate, take
+from jaxtree.core.nodes import Nodes, Offer, TreeExtent, Walls
+from jaxtree.core.terms import SAME_DATE, Numbers, is_traced
 
 # With dated monitoring, this many states lie short of today's extreme, for smoothing across it.
 SPARE_STATES = 4
@@ -66,6 +66,7 @@ class Lookback(Option):
     extremes: Extremes | None = eqx.field(init=False, repr=False)
 
     own_axes: ClassVar = {"monitoring_times": 1}
+    paddings: ClassVar = {"monitoring_times": pad_with_infinity}
     linear_tails: ClassVar = True
 
     def __init__(
@@ -80,9 +81,9 @@ class Lookback(Option):
         exercise_times: Numbers | None = None,
     ) -> None:
         self.right = right_sign(right)
-        self.strike_type = strike_type or ("floating" if strike is None else "fixed")
-        self.strike = strike_for(self.strike_type, strike)
-        self.expiry = numbers("expiry", expiry)
+        strike_type = strike_type or ("floating" if strike is None else "fixed")
+        self.strike_type, self.strike = strike_for(strike_type, strike)
+        self.expiry = years("expiry", expiry)
         self.running_extreme = optional(numbers, "running_extreme", running_extreme)
         self.monitoring_times = optional(date_lists, "monitoring_times", monitoring_times)
         self.exercise = Exercise.of(exercise, exercise_times)

@@ -10,17 +10,18 @@ import numpy as np
 from jax import Array
 
 from jaxtree.contracts.exercise import Exercise, Option
-from jaxtree.core.checks import Check, InputError, finite, for_all
-from jaxtree.core.nodes import Nodes, Offer
-from jaxtree.core.terms import (
+from jaxtree.core.arguments import (
     Names,
-    Numbers,
     check_right,
     numbers,
     optional,
     right_sign,
     single_choice,
+    years,
 )
+from jaxtree.core.checks import Check, InputError, finite, for_all
+from jaxtree.core.nodes import Nodes, Offer
+from jaxtree.core.terms import Numbers
 
 UNDERLYINGS = ("max", "min", "spread", "exchange", "basket", "geometric")
 
@@ -56,8 +57,8 @@ class MultiAsset(Option):
     ) -> None:
         self.right = right_sign(right)
         self.strike = numbers("strike", strike)
-        self.expiry = numbers("expiry", expiry)
-        self.underlying = single_choice("underlying", underlying, UNDERLYINGS)
+        self.expiry = years("expiry", expiry)
+        self.underlying = underlying = single_choice("underlying", underlying, UNDERLYINGS)
         if weights is None and underlying in ("spread", "exchange"):
             weights = [1.0, -1.0]
         if weights is not None and underlying in ("max", "min"):

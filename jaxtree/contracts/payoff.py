@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtree.contracts.exercise import Exercise, Option
+from jaxtree.core.arguments import Names, numbers, years
 from jaxtree.core.checks import Check, InputError, finite, positive
 from jaxtree.core.nodes import Nodes, Offer
-from jaxtree.core.terms import Names, Numbers, numbers
+from jaxtree.core.terms import Numbers
 
 
 class Payoff(Option):
@@ -47,7 +48,7 @@ class Payoff(Option):
         if not callable(function):
             raise InputError(f"function is {function!r}: give a function of the spot")
         self.function = function
-        self.expiry = numbers("expiry", expiry)
+        self.expiry = years("expiry", expiry)
         self.exercise = Exercise.of(exercise, exercise_times)
         self.parameters = tuple(numbers("parameters", value) for value in parameters)
         self.level = None if level is None else numbers("level", level)

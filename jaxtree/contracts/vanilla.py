@@ -6,9 +6,16 @@ from typing import ClassVar
 from jax import Array
 
 from jaxtree.contracts.exercise import Exercise, Option
+from jaxtree.core.arguments import (
+    Names,
+    check_right,
+    numbers,
+    right_sign,
+    years,
+)
 from jaxtree.core.checks import Check, not_negative
 from jaxtree.core.nodes import Nodes, Offer
-from jaxtree.core.terms import Names, Numbers, check_right, numbers, right_sign
+from jaxtree.core.terms import Numbers
 
 
 class Vanilla(Option):
@@ -37,7 +44,7 @@ class Vanilla(Option):
     ) -> None:
         self.right = right_sign(right)
         self.strike = numbers("strike", strike)
-        self.expiry = numbers("expiry", expiry)
+        self.expiry = years("expiry", expiry)
         self.exercise = Exercise.of(exercise, exercise_times)
 
     def payoff(self, nodes: Nodes) -> Array:

@@ -1,9 +1,12 @@
 """Conditions on inputs, and the error and warning that report them."""
 
+import sys
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+
+_CALLED_THROUGH = ("jaxtree.", "equinox.")
 
 
 class InputError(ValueError):
@@ -23,7 +26,26 @@ class InputError(ValueError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result that the lattice could not resolve to its usual accuracy."""
+    """A result that the lattice could not resolve to its usual accuracy.
+
+    `errors` has the estimated error of each price that it concerns, and zero for the others.
+    """
+
+    def __init__(self, message: str = "", errors: np.ndarray | None = None) -> None:
+        super().__init__(message)
+        self.errors = errors
+
+
+class InputWarning(UserWarning):
+    """An input that is valid, but probably not what was meant."""
+
+
+def users_stack_level() -> int:
+    """The `stacklevel` that has the caller's warning point at the line that called jaxtree."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_CALLED_THROUGH):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 class Check(NamedTuple):
@@ -71,6 +93,8 @@ def for_all(check: Check, axes: int = 1) -> Check:
 def enforce(checks: Iterable[Check]) -> None:
     """Raise for the first check that is known to fail. Traced checks cannot be known here."""
     for check in checks:
+        if check.holds is np.True_:
+            continue
         if isinstance(check.holds, bool | np.bool_ | np.ndarray) and not np.all(check.holds):
             first, where = first_true(~np.asarray(check.holds))
             raise InputError(check.describe(first) + where, check)

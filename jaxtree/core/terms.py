@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from types import SimpleNamespace
 from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -10,18 +12,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree.core.checks import Check, InputError, enforce, for_all
+from jaxtree.core.checks import Check, InputError, enforce
+from jaxtree.core.display import shown
+from jaxtree.core.times import durations_as_years, holds_times
 
 # Inputs stay NumPy arrays until they are priced, so that building a trade runs no JAX operation.
 Numbers: TypeAlias = Any
-Names: TypeAlias = str | Sequence[Any] | np.ndarray
 T = TypeVar("T")
 
 # Times closer than this many years (30 ms) are one date: sums of floats do not add up exactly.
 SAME_DATE = 1e-9
 
-# In one list. It is twenty years of daily fixings.
-MAX_DATES = 8192
+# From a list and a count, the list with that many more entries that change no price.
+Padding: TypeAlias = Callable[[np.ndarray, int], np.ndarray]
 
 
 class Module(eqx.Module):
@@ -29,60 +32,126 @@ class Module(eqx.Module):
 
     __getattribute__ = object.__getattribute__
 
+    def __repr__(self) -> str:
+        return shown(type(self).__name__, self._shown())
 
-class Terms(Module):
+    def _shown(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.repr}
+
+
+class _QuicklyBuilt(type(eqx.Module)):  # type: ignore[misc]
+    """Equinox's guards against misuse take longer than a price, and our own classes need none."""
+
+    def __call__(cls, *arguments: Any, **options: Any) -> Any:
+        if not is_built_in(cls):
+            return super().__call__(*arguments, **options)
+        if cls.__abstractmethods__:
+            raise TypeError(f"{cls.__name__} is abstract: subclass it")
+        draft = SimpleNamespace()
+        terms: Any = object.__new__(cls)
+        cls.__init__(draft, *arguments, **options)  # type: ignore[misc]
+        vars(terms).update(vars(draft))
+        terms._validate()
+        return terms
+
+
+def is_built_in(thing: Any) -> bool:
+    """Whether a class or function is jaxtree's own."""
+    return str(thing.__module__).startswith("jaxtree.")
+
+
+class Terms(Module, metaclass=_QuicklyBuilt):
     """Numeric fields broadcast against each other like NumPy arrays, one trade per entry.
 
     `own_axes` names the fields whose last axes belong to a single trade, such as a list of dates,
-    and says how many such axes each has.
+    and says how many such axes each has. `paddings` says how to lengthen such a list, so that
+    lists of many lengths can share one compiled program.
     """
 
     own_axes: ClassVar[dict[str, int]] = {}
+    paddings: ClassVar[dict[str, Padding]] = {}
 
     def checks(self) -> Iterator[Check]:
         """The conditions for a valid trade. Known values raise; traced ones price as NaN."""
         yield from ()
 
     def __check_init__(self) -> None:
-        batch_shape(self)
-        enforce(on_host(self).checks())
+        for name, value in list(vars(self).items()):  # a user's class keeps what it was given
+            if holds_times(value):
+                object.__setattr__(self, name, np.asarray(durations_as_years(name, value)))
+        self._validate()
+
+    def _validate(self) -> None:
+        leaves, structure = jax.tree.flatten(self)
+        terms = self
+        if set(map(type, leaves)) != {np.float64}:
+            common_shape(fields_of(leaves, structure))
+            terms = jax.tree.unflatten(structure, map(_on_host, leaves))
+        enforce(terms.checks())
+
+    def _shown(self) -> dict[str, Any]:
+        given = super()._shown()
+        right = given.get("right")
+        # A contract of sensitivities has other numbers there.
+        if isinstance(right, np.ndarray | np.generic) and (np.abs(right) == 1).all():
+            given["right"] = np.where(np.greater(right, 0), "call", "put")
+        return given
 
 
 class Field(NamedTuple):
-    """Where a leaf of a pytree of terms sits: its name, and its axes that broadcast."""
+    """A leaf of a pytree of terms: its name, its axes that broadcast, and how to pad its list."""
 
     name: str
     shape: tuple[int, ...]
+    padding: Padding | None
 
 
-def fields(tree: Any, name: str = "", own: int = 0) -> list[Field]:
+def fields(tree: Any) -> list[Field]:
     """One entry for each leaf, in the order of `jax.tree.leaves`."""
-    if dataclasses.is_dataclass(tree):
-        axes = getattr(tree, "own_axes", {})
-        prefix = f"{name}." if name else ""
-        return [
-            entry
-            for field in dataclasses.fields(tree)
-            if not field.metadata.get("static")
-            for entry in fields(
-                getattr(tree, field.name), prefix + field.name, axes.get(field.name, 0)
-            )
-        ]
-    if isinstance(tree, tuple | list):
-        names = getattr(tree, "_fields", [name] * len(tree))
-        return [entry for pair in zip(tree, names, strict=True) for entry in fields(*pair, own)]
-    shapes = map(np.shape, jax.tree.leaves(tree))
-    return [Field(name, shape[: max(len(shape) - own, 0)]) for shape in shapes]
+    return fields_of(*jax.tree.flatten(tree))
+
+
+def fields_of(leaves: list[Any], structure: Any) -> list[Field]:
+    found = []
+    for leaf, (name, own, padding) in zip(leaves, _places(structure), strict=True):
+        shape = getattr(leaf, "shape", ())
+        found.append(Field(name, shape[: max(len(shape) - own, 0)], padding))
+    return found
+
+
+@lru_cache(512)
+def _places(structure: Any) -> list[tuple[str, int, Padding | None]]:
+    """The name, the count of own axes and the padding of each leaf."""
+
+    def walk(tree: Any, name: str, own: int, padding: Padding | None) -> Iterator[Any]:
+        if dataclasses.is_dataclass(tree):
+            axes, paddings = getattr(tree, "own_axes", {}), getattr(tree, "paddings", {})
+            for key in (f.name for f in dataclasses.fields(tree) if not f.metadata.get("static")):
+                path = f"{name}.{key}" if name else key
+                yield from walk(getattr(tree, key), path, axes.get(key, 0), paddings.get(key))
+        elif isinstance(tree, tuple | list):
+            for item, key in zip(tree, getattr(tree, "_fields", [name] * len(tree)), strict=True):
+                yield from walk(item, key, own, None)
+        else:
+            yield from ((name, own, padding) for _ in jax.tree.leaves(tree))
+
+    return list(walk(structure.unflatten([0] * structure.num_leaves), "", 0, None))
 
 
 def batch_shape(tree: Any) -> tuple[int, ...]:
-    found = fields(tree)
+    return common_shape(fields(tree))
+
+
+def common_shape(found: list[Field]) -> tuple[int, ...]:
+    shapes = {field.shape for field in found} - {()}
+    if len(shapes) <= 1:
+        return shapes.pop() if shapes else ()
     try:
-        return np.broadcast_shapes(*(field.shape for field in found))
+        return np.broadcast_shapes(*shapes)
     except ValueError:
-        shapes = ", ".join(f"{field.name} {field.shape}" for field in found if field.shape)
+        listed = ", ".join(f"{field.name} {field.shape}" for field in found if field.shape)
         raise InputError(
-            f"shapes do not broadcast: {shapes}. Give one value per trade, or add an axis "
+            f"shapes do not broadcast: {listed}. Give one value per trade, or add an axis "
             "(x[:, None]) for a grid"
         ) from None
 
@@ -105,80 +174,11 @@ def is_traced(tree: Any) -> bool:
 
 
 def on_host(tree: T) -> T:
-    return jax.tree.map(
-        lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf), tree
-    )
+    return jax.tree.map(_on_host, tree)
 
 
-def numbers(name: str, value: Any) -> Numbers:
-    if isinstance(value, jax.Array):
-        return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
-    if isinstance(value, list | tuple):
-        try:
-            return np.asarray(value, float)
-        except jax.errors.TracerArrayConversionError:
-            return jnp.asarray(value, float)
-        except (TypeError, ValueError):
-            pass
-    elif value is not None:
-        try:
-            return np.asarray(value, float)
-        except (TypeError, ValueError):
-            pass
-    raise InputError(f"{name} is {value!r}: give a number or an array of numbers")
-
-
-def date_lists(name: str, value: Any) -> Numbers:
-    """A list of times, or one list per trade. Shorter lists are filled with infinity: never."""
-    if isinstance(value, list | tuple) and any(isinstance(row, list | tuple) for row in value):
-        rows = [[] if row is None else list(row) for row in value]
-        longest = max(map(len, rows))
-        value = [row + [np.inf] * (longest - len(row)) for row in rows]
-    times = numbers(name, value)
-    if times.ndim and times.shape[-1] > MAX_DATES:
-        raise InputError(f"{name} has {times.shape[-1]:,} entries: the limit is {MAX_DATES:,}")
-    return times.reshape(1) if times.ndim == 0 else times
-
-
-def optional(convert: Callable[[str, Any], Numbers], name: str, value: Any) -> Numbers | None:
-    return None if value is None else convert(name, value)
-
-
-def choice(name: str, value: Names, options: Sequence[str]) -> np.ndarray:
-    """The names given, as an array, once each is known to be among the options."""
-    names = np.asarray(value, str)
-    message = f"{name} is '{{}}': choose one of {', '.join(options)}"
-    enforce([Check(np.isin(names, options), message, (names,))])
-    return names
-
-
-def single_choice(name: str, value: str, options: Sequence[str]) -> str:
-    """A name that shapes the computation, so that one batch cannot mix several."""
-    if not isinstance(value, str):
-        raise InputError(f"{name} is {value!r}: give one name, and price each kind in its own call")
-    return str(choice(name, value, options))
-
-
-def right_sign(right: Names | Numbers) -> Numbers:
-    """+1 for a call and -1 for a put. Signs pass through, so that a right can be traced."""
-    if isinstance(right, jax.Array) or np.asarray(right).dtype.kind in "if":
-        return numbers("right", right)
-    return np.where(choice("right", right, ("call", "put")) == "call", 1.0, -1.0)
-
-
-def check_right(sign: Numbers) -> Check:
-    return Check(abs(sign) == 1, "right is {:g}: give 'call' (+1) or 'put' (-1)", (sign,))
-
-
-def check_dates(name: str, times: Numbers, expiry: Numbers) -> Check:
-    last = expiry[..., None]
-    holds = ((times >= 0) & (times <= last + SAME_DATE)) | (times == np.inf)
-    message = f"{name} has {{:g}}: give times from 0 to the expiry, {{:g}}"
-    return for_all(Check(holds, message, (times, last)))
-
-
-def increasing(name: str, times: Numbers) -> Check:
-    earlier, later = times[..., :-1], times[..., 1:]
-    holds = (later > earlier + SAME_DATE) | (later == np.inf)
-    message = f"{name} has {{:g}} after {{:g}}: list the times in order, each once"
-    return for_all(Check(holds, message, (later, earlier)))
+def _on_host(leaf: Any) -> Any:
+    # NumPy compares scalars ten times as fast as arrays of no axes.
+    if type(leaf) is np.ndarray:
+        return leaf[()]
+    return leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)[()]

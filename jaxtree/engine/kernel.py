@@ -64,6 +64,8 @@ def _mark_producer(context: Any, value: Any) -> list[Any]:
     call = value.owner
     if not isinstance(call, func.CallOp) or "jaxtree.seen" in call.attributes:
         return [value]
+    if not _runs_on_one_cpu(context.module_context):
+        return [value]
     call.attributes["jaxtree.seen"] = ir.UnitAttr.get()
     module = context.module_context
     callee = call.callee.value
@@ -109,6 +111,16 @@ def _mark_producer(context: Any, value: Any) -> list[Any]:
     return [value]
 
 
+def _runs_on_one_cpu(module: Any) -> bool:
+    """Whether this code is for the CPU alone, and XLA will not add collectives to it."""
+    axes = module.axis_context
+    if isinstance(axes, mlir.SPMDAxisContext):
+        whole = set(axes.manual_axes) == set(axes.mesh.axis_names)
+    else:
+        whole = getattr(axes, "num_devices", 1) == 1
+    return whole and tuple(module.platforms) == ("cpu",)
+
+
 def _mergeable(operation: Any, functions: Any, seen: set[str]) -> bool:
     name = operation.operation.name.partition(".")[2]
     if name == "call":
@@ -141,4 +153,4 @@ def _identity(name: str, transposed: Callable[[Any], Any]) -> Primitive:
 
 _mark = _identity("jaxtree_kernel", lambda cotangent: cotangent)
 _mark_transposed = _identity("jaxtree_transposed_kernel", _mark.bind)
-mlir.register_lowering(_mark, _mark_producer, platform="cpu", cacheable=False)
+mlir.register_lowering(_mark, _mark_producer, cacheable=False)

@@ -1,6 +1,6 @@
 """Price the points of a sweep with as few rollbacks as cover them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -23,9 +23,9 @@ def as_one_point(results: Any) -> tuple[Any, Array]:
 
 
 def measure_sweep(
-    measure: Measure, trade: Trade, lattice: Lattice, own: list[bool], merge: bool
+    measure: Measure, trade: Trade, lattice: Lattice, per_point: Sequence[bool], merge: bool = True
 ) -> Any:
-    """`own` marks the leaves of the trade that hold one entry per point.
+    """`per_point` marks the leaves of the trade that hold one entry per point.
 
     With `merge`, laying out and reading a tree join its rollback in one kernel.
     """
@@ -60,10 +60,10 @@ def measure_sweep(
         usable = (spots > 0) & (spots < jnp.inf)
         return lax.while_loop(lambda carry: carry[1].any(), another, (blank, usable))[0]
 
-    return _by_forward_mode(cover, own)(*leaves)
+    return _by_forward_mode(cover, per_point)(*leaves)
 
 
-def _by_forward_mode(function: Callable[..., Any], own: list[bool]) -> Callable[..., Any]:
+def _by_forward_mode(function: Callable[..., Any], own: Sequence[bool]) -> Callable[..., Any]:
     """Give a function with a `while_loop` in it a reverse mode, built from forward passes.
 
     Each output depends on a few shared numbers and on its own entry of each `own` argument. So

@@ -1,6 +1,7 @@
 """Value one trade: plug its contract and its trees into the rollback."""
 
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -13,11 +14,15 @@ from jax.typing import ArrayLike
 
 from jaxtree.arithmetic.base import FLOAT64, Arithmetic
 from jaxtree.contracts.base import Contract
+from jaxtree.core.arguments import check_dates
 from jaxtree.core.checks import Check
 from jaxtree.core.nodes import Offer
-from jaxtree.core.terms import check_dates
 from jaxtree.engine.events import Schedule
 from jaxtree.lattices.base import Lattice, Tree, TreeSpec
+from jaxtree.lattices.timeline import row
+
+# How many points of a sweep are read at a time.
+BLOCK = 128
 
 
 class Trade(NamedTuple):
@@ -37,14 +42,26 @@ class Trade(NamedTuple):
             *self.contract.fits(self.market),
         ]
 
+    def nan_unless_valid(self) -> Array:
+        """A factor for results. Multiplying, unlike selecting, spoils their derivatives too."""
+        sound = jnp.asarray(reduce(jnp.logical_and, [each.holds for each in self.checks()]), float)
+        # XLA stores the result of a division, where it would repeat the checks for every result.
+        return sound / sound
+
 
 class Valuation(NamedTuple):
     """One entry per point of a sweep."""
 
     price: Array
     error: Array  # see `Lattice.error_estimate`; infinite after a fixed-point overflow
-    beside_boundary: Array  # 1 within three nodes of exercise, where vega and rho are noisy
+    noisy_greeks: Array  # 1 within three nodes of exercise, where vega and rho are noisy
     covered: Array  # whether the point lay within the trees
+
+    def results(self, market: Any) -> dict[str, Array]:
+        """What every measure of a price gives. The relative error is NaN unless it is finite."""
+        price, scale = lax.stop_gradient((self.price, market.price_scale()))
+        relative = lax.stop_gradient(self.error) / jnp.maximum(scale, abs(price)) + 0 * price
+        return {"price": self.price, "error": self.error, "relative_error": relative}
 
 
 class _Reading(NamedTuple):
@@ -111,26 +128,57 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
         sized, tree = sized_tree(schedule, trade.market, lattice, spec, variant)
         return sized, tree, sized.roll(tree)[0]
 
-    def read(solved: tuple[Schedule, Tree, Array]) -> _Reading:
-        sized, tree, words = solved
-        values, tainted = sized.arithmetic.decode(words)
-        price, offer = sized.today(tree, values, spots)
-        overflowed = (
-            tainted is not False
-            and (tree.read(jnp.asarray(tainted, float), spots, None, None) > 0.5).any()
-        )
-        dropped = spots if sized.dividends is None else sized.dividends.today(spots)
-        return _Reading(price, offer, tree.valid, tree.covers(dropped), tree.rough, overflowed)
-
     variants = lattice.variants(spec)
+    solved: Any
     if isinstance(variants, np.ndarray):
-        # Two maps, so that derivatives in the spot are not traced through the rollback.
-        readings = lax.map(read, lax.map(solve, variants))
+        solved = lax.map(solve, variants)
     else:
-        readings = jax.tree.map(lambda *x: jnp.stack(x), *(read(solve(each)) for each in variants))
+        solved = [solve(each) for each in variants]
+    # Reading is apart from solving, so that derivatives in the spot stay out of the rollback.
+    at = _in_blocks(partial(_value_at, solved, schedule, lattice, spec, trade.market), spots)
+    return at._replace(price=scale * at.price, error=scale * at.error)
+
+
+def _in_blocks(value_at: Callable[[Array], Valuation], spots: Array) -> Valuation:
+    """Read a long sweep block by block, as far as its last point that is not NaN."""
+    count = spots.shape[-1]
+    if count <= BLOCK:
+        return value_at(spots)
+    blocks = jnp.pad(spots, (0, -count % BLOCK), constant_values=jnp.nan).reshape(-1, BLOCK)
+    needed = jnp.where((blocks > 0).any(1), np.arange(1, len(blocks) + 1), 0).max()
+
+    def fill(k: Array, found: Valuation) -> Valuation:
+        fresh = value_at(row(blocks, k))
+        return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, k, 0), found, fresh)
+
+    zeros = jnp.zeros(blocks.shape)
+    found = lax.fori_loop(0, needed, fill, Valuation(zeros, zeros, zeros, zeros == 0))
+    return jax.tree.map(lambda x: x.ravel()[:count], found)
+
+
+def _read(spots: Array, solved: tuple[Schedule, Tree, Array]) -> _Reading:
+    schedule, tree, words = solved
+    values, tainted = schedule.arithmetic.decode(words)
+    price, offer = schedule.today(tree, values, spots)
+    overflowed = (
+        tainted is not False
+        and (tree.read(jnp.asarray(tainted, float), spots, None, None) > 0.5).any()
+    )
+    dropped = spots if schedule.dividends is None else schedule.dividends.today(spots)
+    return _Reading(price, offer, tree.valid, tree.covers(dropped), tree.rough, overflowed)
+
+
+def _value_at(
+    solved: Any, schedule: Schedule, lattice: Lattice, spec: TreeSpec, market: Any, spots: Array
+) -> Valuation:
+    """Read each tree at the spots, and combine the readings."""
+    if isinstance(solved, list):
+        readings = jax.tree.map(lambda *x: jnp.stack(x), *(_read(spots, each) for each in solved))
+    else:
+        readings = lax.map(partial(_read, spots), solved)
     prices, best = readings.price, jax.tree.map(itemgetter(0), readings)
-    price = lattice.combine(spec, trade.market, prices)
-    error = lattice.error_estimate(spec, *lax.stop_gradient((trade.market, prices, spots)))
+    price = lattice.combine(spec, market, prices)
+    error = lattice.error_estimate(spec, *lax.stop_gradient((market, prices, spots)))
     error = jnp.where(best.rough, lax.stop_gradient(abs(prices[0] - prices[-1])) + error, error)
     error = jnp.where(jnp.any(readings.overflowed), jnp.inf, error)
 
@@ -148,4 +196,4 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
     # A user's own contract may not check its dates, and one after expiry would be passed over.
     sound += [check_dates(e.name, e.times, spec.expiry).holds for e in schedule.events()]
     price = price * jnp.where(reduce(jnp.logical_and, sound), 1, jnp.nan)
-    return Valuation(scale * price, scale * error, 1.0 * beside, best.covered)
+    return Valuation(price, error, 1.0 * beside, best.covered)

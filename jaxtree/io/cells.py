@@ -10,10 +10,9 @@ from datetime import date, datetime
 from functools import lru_cache
 from typing import Any
 
+from jaxtree.core.times import DAYS_IN_YEAR
 from jaxtree.io.records import parse_json
 from jaxtree.io.tables import ABSENT, ReadOptions
-
-DAYS_IN_YEAR = 365
 
 _CURRENCY = re.compile(r"US\$|[$€£¥]|\b(USD|EUR|GBP|CHF|JPY)\b")
 # The ways to write a number, by decimal mark. Groups of thousands must have three digits.

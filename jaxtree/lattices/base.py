@@ -18,6 +18,8 @@ from jaxtree.core.terms import Module
 
 MAX_STEPS = 1_000_000
 
+DEFAULT_MEMORY_LIMIT = 4e9
+
 
 class Dates(NamedTuple):
     name: str
@@ -136,6 +138,11 @@ class Tree(Module):
 
 class Lattice(Module):
     """A recipe for trees. It holds settings, and no market data."""
+
+    # The bytes that the trades being rolled back may take at one time.
+    memory_limit: float = eqx.field(
+        static=True, default=DEFAULT_MEMORY_LIMIT, kw_only=True, repr=False
+    )
 
     # Whether a tree can be read at many spots, so that a sweep shares one rollback.
     shares: ClassVar[bool] = False

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtree.core.arguments import numbers
 from jaxtree.core.checks import Check, InputError, finite, for_all, not_negative, positive
-from jaxtree.core.terms import Numbers, is_traced, numbers
+from jaxtree.core.terms import Numbers, is_traced
 from jaxtree.markets.market import AnyMarket
+from jaxtree.markets.percentages import warn_of_percentages
 
 MAX_ASSETS = 12
 
@@ -47,6 +49,10 @@ class CorrelatedMarket(AnyMarket):
         if self.corr.shape[-2:] != (count, count):
             raise InputError(f"corr has shape {corr.shape}: give a {count} × {count} matrix")
 
+    def _validate(self) -> None:
+        super()._validate()
+        warn_of_percentages(rate=self.rate, vols=self.vols, div_yields=self.div_yields)
+
     @property
     def assets(self) -> int:
         return int(self.spots.shape[-1])
@@ -57,7 +63,6 @@ class CorrelatedMarket(AnyMarket):
         yield for_all(not_negative("vols", self.vols))
         yield for_all(finite("div_yields", self.div_yields))
         corr = self.corr
-        xp = jnp if is_traced(corr) else np
         mirrored, diagonal = corr.swapaxes(-1, -2), corr.diagonal(0, -1, -2)
         yield for_all(Check(abs(corr) <= 1 + 1e-12, "corr has {:g}: give -1 to 1", (corr,)), 2)
         yield for_all(
@@ -65,7 +70,10 @@ class CorrelatedMarket(AnyMarket):
         )
         message = "corr is not symmetric: it has {:g} opposite {:g}. Make them equal"
         yield for_all(Check(abs(corr - mirrored) < 1e-12, message, (corr, mirrored)), 2)
-        least = xp.linalg.eigvalsh(lax.stop_gradient(corr) if xp is jnp else corr)[..., 0]
+        if is_traced(corr):
+            yield Check(_is_positive(corr + 1e-10 * np.eye(self.assets)), "")
+            return
+        least = np.linalg.eigvalsh(np.nan_to_num(corr))[..., 0]
         message = "corr is not positive semi-definite: it has the eigenvalue {:.3g}. Shrink it"
         yield Check(least > -1e-10, message, (least,))
 
@@ -86,6 +94,16 @@ class CorrelatedMarket(AnyMarket):
             columns.append(below + pivot * (np.arange(self.assets) == j))
             corr, singular = corr - jnp.outer(below, below), singular | flat
         return (self.vols + 1e-6 * (self.vols < 1e-6))[:, None] * jnp.stack(columns, 1), singular
+
+
+def _is_positive(matrix: Array) -> Array:
+    """By the pivots of elimination. LAPACK is a custom call, which ties a program to its host."""
+    holds = jnp.array(True)
+    while matrix.shape[-1]:
+        pivot = matrix[..., :1, :1]
+        holds &= pivot[..., 0, 0] > 0
+        matrix = matrix[..., 1:, 1:] - matrix[..., 1:, :1] * matrix[..., :1, 1:] / pivot
+    return holds
 
 
 def per_asset(name: str, value: Numbers, count: int) -> Numbers:

@@ -8,8 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtree.core.arguments import (
+    date_lists,
+    increasing,
+    numbers,
+)
 from jaxtree.core.checks import Check, InputError, finite, for_all
-from jaxtree.core.terms import Numbers, Terms, date_lists, increasing, numbers
+from jaxtree.core.terms import Numbers, Terms
+
+# Where pillars that only pad a curve begin: after any expiry.
+_NEVER = 1e4
+
+
+def _pad_times(times: np.ndarray, count: int) -> np.ndarray:
+    return np.concatenate([times, times[..., -1:] + _NEVER + np.arange(count)], -1)
+
+
+def _pad_values(values: np.ndarray, count: int) -> np.ndarray:
+    return np.concatenate([values, np.repeat(values[..., -1:], count, -1)], -1)
 
 
 class Curve(Terms):
@@ -24,6 +40,7 @@ class Curve(Terms):
     values: Numbers
 
     own_axes: ClassVar = {"times": 1, "values": 1}
+    paddings: ClassVar = {"times": _pad_times, "values": _pad_values}
 
     def __init__(self, times: Numbers, values: Numbers) -> None:
         self.times = date_lists("times", times)

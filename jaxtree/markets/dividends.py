@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtree.core.arguments import date_lists, numbers
 from jaxtree.core.checks import Check, InputError, for_all
-from jaxtree.core.terms import SAME_DATE, Numbers, date_lists, numbers
+from jaxtree.core.terms import SAME_DATE, Numbers
+from jaxtree.core.times import durations_as_years, holds_times
 
 NEVER = [np.inf, 0.0]
 
@@ -39,15 +41,38 @@ class DividendSchedule(NamedTuple):
 
 def pairs(name: str, value: Any) -> Numbers | None:
     """[[time, amount], ...], or one such list per trade. Short lists are filled with `NEVER`."""
+    if value is None:
+        return None
+    if holds_times(value):
+        value = _with_years(name, value)
     if isinstance(value, list | tuple) and any(map(_is_list_of_lists, value)):
         rows = [list(row or []) for row in value]
         value = [row + [NEVER] * (max(map(len, rows)) - len(row)) for row in rows]
-    if value is None or (table := numbers(name, value)).size == 0:
+    if (table := numbers(name, value)).size == 0:
         return None
     if table.ndim < 2 or table.shape[-1] != 2:
         raise InputError(f"{name} has shape {table.shape}: give [[time, amount], ...]")
     date_lists(name, table[..., 0])  # for its limit on their number
     return table
+
+
+def pad_pairs(table: np.ndarray, count: int) -> np.ndarray:
+    padded = np.empty((*table.shape[:-2], table.shape[-2] + count, 2))
+    padded[:], padded[..., : table.shape[-2], :] = NEVER, table
+    return padded
+
+
+def _with_years(name: str, value: Any) -> Any:
+    """Pairs, at any depth, with durations for times as years."""
+    if hasattr(value, "iter_rows"):  # a polars table
+        value = list(value.iter_rows())
+    if not isinstance(value, list | tuple):
+        if np.ndim(value) == 0 or np.asarray(value).dtype != object:
+            return value
+        value = np.asarray(value).tolist()
+    if len(value) == 2 and not isinstance(value[0], list | tuple | None) and not np.ndim(value[0]):
+        return [durations_as_years(name, value[0]), value[1]]
+    return [_with_years(name, item) for item in value]
 
 
 def _is_list_of_lists(row: Any) -> bool:

@@ -7,8 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtree.core.arguments import (
+    date_lists,
+    increasing,
+    number_lists,
+    numbers,
+)
 from jaxtree.core.checks import Check, InputError, for_all, not_negative, positive
-from jaxtree.core.terms import Numbers, Terms, date_lists, increasing, numbers
+from jaxtree.core.terms import Numbers, Terms
 
 
 class LocalVol(Terms):
@@ -28,7 +34,7 @@ class LocalVol(Terms):
 
     def __init__(self, times: Numbers, spots: Numbers, values: Numbers) -> None:
         self.times = date_lists("times", times)
-        self.spots = date_lists("spots", spots)
+        self.spots = number_lists("spots", spots)
         self.values = numbers("values", values)
         shape = self.times.shape[-1], self.spots.shape[-1]
         if self.values.shape[-2:] != shape or 0 in shape:

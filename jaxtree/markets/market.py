@@ -1,6 +1,7 @@
 """The market of one asset."""
 
 import abc
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -9,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtree.core.arguments import numbers
 from jaxtree.core.checks import Check, finite, not_negative, positive
-from jaxtree.core.terms import Numbers, Terms, numbers
+from jaxtree.core.terms import Numbers, Terms
 from jaxtree.markets.curves import Curve
-from jaxtree.markets.dividends import DividendSchedule, check_pairs, pairs
+from jaxtree.markets.dividends import DividendSchedule, check_pairs, pad_pairs, pairs
 from jaxtree.markets.local_vol import LocalVol
+from jaxtree.markets.percentages import warn_of_percentages
 
 
 class Accrual(NamedTuple):
@@ -33,7 +36,7 @@ class AnyMarket(Terms):
 
     @abc.abstractmethod
     def price_scale(self) -> Numbers:
-        """The amount of money that errors are judged against."""
+        """The amount of money that errors are judged against: about the spot."""
 
     def dividend_schedule(self) -> DividendSchedule | None:
         return None
@@ -63,6 +66,7 @@ class Market(AnyMarket):
     proportional_dividends: Numbers | None
 
     own_axes: ClassVar = {"dividends": 2, "proportional_dividends": 2}
+    paddings: ClassVar = dict.fromkeys(own_axes, pad_pairs)
 
     def __init__(
         self,
@@ -79,6 +83,10 @@ class Market(AnyMarket):
         self.div_yield = _level("div_yield", div_yield)
         self.dividends = pairs("dividends", dividends)
         self.proportional_dividends = pairs("proportional_dividends", proportional_dividends)
+
+    def _validate(self) -> None:
+        super()._validate()
+        warn_of_percentages(rate=self.rate, vol=self.vol, div_yield=self.div_yield)
 
     @classmethod
     def fx(cls, spot: Numbers, domestic_rate: Numbers, foreign_rate: Numbers, vol: Numbers) -> Self:
@@ -161,6 +169,10 @@ class Market(AnyMarket):
 
     def is_local(self) -> bool:
         return self.local_vol() is not None
+
+    def replace(self, **fields: Any) -> Self:
+        """This market with other values for the fields named."""
+        return dataclasses.replace(self, **fields)
 
     def bumped(self, **bumps: Array) -> Self:
         """This market with amounts added to the fields named. A curve shifts in parallel."""

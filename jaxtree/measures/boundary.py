@@ -6,19 +6,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtree.contracts.vanilla import Vanilla
 from jaxtree.core.checks import AccuracyWarning, InputError
+from jaxtree.core.display import as_columns, shown
 from jaxtree.core.interpolation import is_exercised
+from jaxtree.core.precision import as_result
 from jaxtree.core.terms import broadcast, is_traced
 from jaxtree.engine.sweeps import as_one_point
 from jaxtree.engine.valuation import Trade, tree_spec
 from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.default.accurate import REFINEMENT, Accurate
 from jaxtree.markets.market import Market
-from jaxtree.measures.price import check_call
-from jaxtree.runtime.compilation import run_compiled
+from jaxtree.measures.calls import prepare
+from jaxtree.runtime.run import run
 
 
 class Boundary(NamedTuple):
@@ -32,6 +35,13 @@ class Boundary(NamedTuple):
     lower: Array
     upper: Array
 
+    def __repr__(self) -> str:
+        return shown("Boundary", self._asdict())
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Flat columns with a row for each trade and time, as a DataFrame takes them."""
+        return as_columns(self._asdict(), np.ndim(self.times))
+
 
 def exercise_boundary(
     contract: Vanilla, market: Market, lattice: Accurate | None = None
@@ -41,18 +51,16 @@ def exercise_boundary(
     It is found between nodes: for an American from the square root of the premium, which is
     linear there. It is within about 0.1% at the default steps, but for the last few before expiry.
     """
-    lattice = lattice or Accurate()
-    book = Trade(contract, market)
-    check_call(book, lattice)
-    if not isinstance(contract, Vanilla) or not isinstance(lattice, Accurate):
+    book, chosen = prepare(Trade(contract, market), lattice)
+    if not isinstance(contract, Vanilla) or not isinstance(chosen, Accurate):
         raise InputError(
-            f"no boundary is given for {type(contract).__name__} on {type(lattice).__name__}: "
+            f"no boundary is given for {type(contract).__name__} on {type(chosen).__name__}: "
             "use a Vanilla on the default lattice"
         )
     if (contract.exercise.american is None) == (contract.exercise.times is None):
         raise InputError("exercise must be 'american' or 'bermudan', and the same for every trade")
     # With every field broadcast, each trade is a row of its own rather than a point of a sweep.
-    boundary, lost = run_compiled(_measure_boundary, broadcast(book), lattice, mesh=None)
+    boundary, lost = run(_measure_boundary, broadcast(book), chosen)
     if not is_traced(lost) and (lost > 0).any():
         warnings.warn(
             "the boundary left the lattice at some times, and is NaN there: the vol is too small "
@@ -60,7 +68,9 @@ def exercise_boundary(
             AccuracyWarning,
             stacklevel=2,
         )
-    return boundary
+    if (dates := contract.exercise.times) is not None:  # without those that pad the list
+        boundary = Boundary(*(field[..., : dates.shape[-1]] for field in boundary))
+    return Boundary(*map(as_result, boundary))
 
 
 def _measure_boundary(trade: Trade, lattice: Lattice, root: Array) -> tuple[Any, Array]:

@@ -13,13 +13,16 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
 from jaxtree.contracts.base import Contract
+from jaxtree.core.arguments import numbers
 from jaxtree.core.checks import Check, InputError, enforce, not_negative
-from jaxtree.core.terms import Numbers, Terms, batch_shape, fields, numbers
+from jaxtree.core.precision import in_float64
+from jaxtree.core.terms import Numbers, Terms, batch_shape, fields
 from jaxtree.engine.valuation import Trade
 from jaxtree.lattices.base import Lattice
-from jaxtree.lattices.default.accurate import Accurate
 from jaxtree.markets.market import AnyMarket
-from jaxtree.measures.price import check_call, price, raise_on_failure
+from jaxtree.measures.calls import prepare, raise_on_failure
+from jaxtree.measures.price import price
+from jaxtree.runtime.progress import Progress
 
 # The default optimiser rescales its problem this often, as the Jacobian changes.
 RESCALE_EVERY = 8
@@ -32,6 +35,7 @@ class Calibration(NamedTuple):
     converged: bool  # whether the loss had stopped falling; it may have stopped at a poor fit
 
 
+@in_float64
 def calibrate(
     quotes: Numbers,
     contract: Contract,
@@ -63,10 +67,7 @@ def calibrate(
     `optimizer` is any optax optimiser. The default is L-BFGS, on parameters rescaled by the
     Gauss-Newton matrix. It stops once three iterations gain less than `tolerance` of the loss.
     """
-    import optax  # it is slow to import, and nothing else needs it
-
-    lattice = lattice or Accurate()
-    check_call(Trade(contract, market), lattice)
+    lattice = prepare(Trade(contract, market), lattice)[1]
     names = [fit] if isinstance(fit, str) else list(fit)
     unknowns = [_Unknown.of(market, name, name in positive) for name in names]
     problem = _Problem(
@@ -77,6 +78,26 @@ def calibrate(
         lattice,
         mesh,
     )
+    with Progress("iterations", iterations) as progress:
+
+        def after_iteration(count: int, loss: float) -> None:
+            progress.advance()
+            if callback:
+                callback(count, loss)
+
+        return _minimise(problem, lattice, optimizer, iterations, tolerance, after_iteration)
+
+
+def _minimise(
+    problem: "_Problem",
+    lattice: Lattice,
+    optimizer: Any,
+    iterations: int,
+    tolerance: float,
+    callback: Callable[[int, float], None],
+) -> Calibration:
+    import optax  # it is slow to import, and nothing else needs it
+
     solver = optax.with_extra_args_support(optimizer or optax.lbfgs())
     point, losses = problem.start, [problem.at(problem.start).loss]
     raise_on_failure(problem.book, lattice, np.where(problem.used, problem.at(point).residuals, 0))
@@ -95,8 +116,7 @@ def calibrate(
         point = origin + scale @ np.asarray(moved)
         losses.append(problem.at(point).loss)
         best = point if losses[-1] <= min(losses) else best
-        if callback:
-            callback(len(losses) - 1, losses[-1])
+        callback(len(losses) - 1, losses[-1])
         if not np.isfinite(losses[-1]):
             break
         recent = losses[-4:]

@@ -1,6 +1,7 @@
 """Golden vectors: everything that a hardware design needs to reproduce a fixed-point rollback."""
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,12 +13,14 @@ from jax import Array
 from jaxtree.arithmetic.fixed_point import ROUNDINGS, FixedPoint
 from jaxtree.contracts.base import Contract
 from jaxtree.core.checks import InputError
+from jaxtree.core.precision import in_float64
 from jaxtree.core.terms import batch_shape
 from jaxtree.engine.valuation import Trade, sized_tree, tree_spec
 from jaxtree.io.output import whole_file
 from jaxtree.lattices.base import Lattice
 from jaxtree.markets.market import AnyMarket
 from jaxtree.measures.price import price
+from jaxtree.runtime.user_code import user_code
 
 
 class GoldenVectors(NamedTuple):
@@ -64,6 +67,7 @@ class GoldenVectors(NamedTuple):
             )
 
 
+@in_float64
 def golden_vectors(
     contract: Contract, market: AnyMarket, lattice: Lattice, arithmetic: FixedPoint
 ) -> GoldenVectors:
@@ -72,12 +76,15 @@ def golden_vectors(
     if batch_shape(trade) or not isinstance(arithmetic, FixedPoint):
         raise InputError("golden vectors are for one trade in one FixedPoint format: pick one")
     today = float(price(contract, market, lattice, arithmetic=arithmetic))
-    weights, shifts, tables, slices = jax.device_get(_record(trade, lattice))
+    with user_code(jax.tree.structure((trade, lattice))) as version:
+        weights, shifts, tables, slices = jax.device_get(_record(trade, lattice, version))
     return GoldenVectors(weights, shifts, tables, slices, arithmetic, today)
 
 
-@jax.jit
-def _record(trade: Trade, lattice: Lattice) -> tuple[Array, Array, dict[str, Array], Array]:
+@partial(jax.jit, static_argnames="version")
+def _record(
+    trade: Trade, lattice: Lattice, version: int
+) -> tuple[Array, Array, dict[str, Array], Array]:
     trade = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), trade)
     fixed: Any = trade.arithmetic
     spec = tree_spec(trade.schedule(), trade.market.points()[..., 0], False, jnp.zeros(()))

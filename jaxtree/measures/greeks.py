@@ -8,20 +8,24 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxtree.arithmetic.base import FLOAT64, Arithmetic
 from jaxtree.contracts.base import Contract
 from jaxtree.contracts.vanilla import Vanilla
+from jaxtree.core.arguments import choice
 from jaxtree.core.checks import AccuracyWarning, InputError
-from jaxtree.core.terms import choice
+from jaxtree.core.display import as_columns
+from jaxtree.core.precision import as_result
+from jaxtree.core.terms import Module
 from jaxtree.engine.valuation import Trade, Valuation, valuation
 from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.textbook.equal_steps import EqualSteps
 from jaxtree.markets.correlated import CorrelatedMarket
 from jaxtree.markets.market import AnyMarket
-from jaxtree.measures.price import run
+from jaxtree.measures.calls import measured
 
 BUMPS = {"vega": "vol", "rho": "rate", "div_rho": "div_yield"}
 FIRST_ORDER = (*BUMPS, "theta")
@@ -33,7 +37,7 @@ MISSED_JUMP = (
 )
 
 
-class Greeks(eqx.Module):
+class Greeks(Module):
     """Plain derivatives of the price: per 1.00 of vol, rate or yield, and per year.
 
     With several assets, delta, vega and div_rho have a last axis of assets, and gamma has two.
@@ -51,6 +55,10 @@ class Greeks(eqx.Module):
     volga: Array | None = None
     strike_delta: Array | None = None
     strike_gamma: Array | None = None
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """A flat column for each Greek, as a DataFrame takes them: `delta`, or `delta_0` and on."""
+        return as_columns(self._shown(), np.ndim(self.price))
 
 
 def greeks(
@@ -70,8 +78,7 @@ def greeks(
     On a textbook lattice, delta and gamma come from the neighbours of today's node, and the rest
     are derivatives of the textbook number, which oscillate with the steps.
     """
-    names = [extra] if isinstance(extra, str) else list(extra)
-    choice("extra", names, EXTRA)
+    names = choice("extra", [extra] if isinstance(extra, str) else list(extra), EXTRA).tolist()
     if isinstance(lattice, EqualSteps) and (refused := {"volga", "strike_gamma"} & set(names)):
         raise InputError(
             f"extra has '{min(refused)}', but a textbook price has kinks in the vol and the "
@@ -86,7 +93,7 @@ def greeks(
         warnings.warn(MISSED_JUMP, AccuracyWarning, stacklevel=2)
     if names and isinstance(market, CorrelatedMarket):
         raise InputError(f"extra has '{names[0]}', which is for one asset: use jax.grad instead")
-    results = run(
+    results = measured(
         MeasureGreeks(tuple(sorted(set(names)))),
         Trade(contract, market, arithmetic or FLOAT64),
         lattice,
@@ -94,7 +101,7 @@ def greeks(
         batch,
     )
     wanted = results.keys() & {field.name for field in dataclasses.fields(Greeks)}
-    return Greeks(**{name: results[name] for name in wanted})
+    return Greeks(**{name: as_result(results[name]) for name in wanted})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,8 +139,8 @@ class MeasureGreeks:
         (slopes, cross), (at, delta, gamma) = jax.jacfwd(by_spot, has_aux=True)(
             jnp.zeros(len(names))
         )
-        results = {"price": at.price, "error": at.error, "delta": delta, "gamma": gamma}
-        results.update(zip(names, slopes.T, strict=True), beside_boundary=at.beside_boundary)
+        results = at.results(trade.market) | {"delta": delta, "gamma": gamma}
+        results.update(zip(names, slopes.T, strict=True), noisy_greeks=at.noisy_greeks)
         if "theta" not in names:
             results["theta"] = _theta_by_scaling(trade, results)
         if "vanna" in self.extra:
@@ -174,7 +181,7 @@ def _of_several_assets(trade: Trade, lattice: Lattice, root: Array) -> tuple[dic
         "theta": theta,
         "corr_vega": corr,
     }
-    results = {"price": at.price, "error": at.error, "delta": delta, "gamma": gamma}
+    results = at.results(trade.market) | {"delta": delta, "gamma": gamma}
     return results | {name: value[None] for name, value in first.items()}, at.covered
 
 

@@ -11,16 +11,19 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxtree.contracts.vanilla import Vanilla
+from jaxtree.core.arguments import numbers
 from jaxtree.core.checks import InputError
-from jaxtree.core.terms import Numbers, batch_shape, is_traced, numbers
+from jaxtree.core.display import as_columns
+from jaxtree.core.precision import as_result, is_tracing
+from jaxtree.core.terms import Module, Numbers, batch_shape, is_traced
 from jaxtree.engine.sweeps import as_one_point
 from jaxtree.engine.valuation import Trade, valuation
 from jaxtree.lattices.base import Lattice
-from jaxtree.lattices.default.accurate import Accurate
 from jaxtree.lattices.default.smoothing import normal_density, normal_step
 from jaxtree.markets.market import Market
-from jaxtree.measures.price import check_call, measure_price
-from jaxtree.runtime.compilation import run_compiled
+from jaxtree.measures.calls import prepare
+from jaxtree.measures.price import measure_price
+from jaxtree.runtime.run import run, run_refined
 
 STATUSES = (
     "ok",
@@ -40,7 +43,7 @@ MOST_DEVIATION = 8.0
 MOST_ITERATIONS = 60
 
 
-class ImpliedVol(eqx.Module):
+class ImpliedVol(Module):
     """`vol` is NaN unless the status is "ok". `code` indexes `STATUSES`, for use under `jit`."""
 
     vol: Array
@@ -53,6 +56,14 @@ class ImpliedVol(eqx.Module):
     @property
     def status(self) -> np.ndarray:
         return np.array(STATUSES)[np.asarray(self.code)]
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Flat columns of `vol` and `status`, as a DataFrame takes them."""
+        return as_columns(self._shown(), np.ndim(self.vol))
+
+    def _shown(self) -> dict[str, Any]:
+        reason = {"code": self.code} if is_traced(self.code) else {"status": self.status}
+        return {"vol": self.vol} | reason
 
 
 def implied_vol(
@@ -75,15 +86,14 @@ def implied_vol(
 
     Derivatives are by the implicit function theorem, and are zero where there is no vol.
     """
-    lattice = lattice or Accurate()
-    check_call(Trade(contract, market), lattice)
+    book, lattice = prepare(Trade(contract, market), lattice)
     if not isinstance(contract, Vanilla):
         raise InputError(
             f"contract is a {type(contract).__name__}, not a Vanilla: use calibrate instead"
         )
     quotes = numbers("quotes", quotes)
     # The quotes ride in the vol's place, which makes each of them a row of the book.
-    book = _with_vol(Trade(contract, market), quotes)
+    book = _with_vol(book, quotes)
     xp: Any = jnp if is_traced(quotes) else np
     book = _with_vol(book, xp.broadcast_to(quotes, batch_shape(book)))
     return ImpliedVol(*(_solve if is_traced(book) else _solve.fun)(book, lattice, mesh))
@@ -97,14 +107,12 @@ def _with_vol(book: Trade, vol: Numbers) -> Trade:
 def _solve(book: Trade, lattice: Lattice, mesh: Mesh | None) -> tuple[Array, Array]:
     quotes = book.market.vol
     xp: Any = jnp if is_traced(quotes) else np
-    usable = xp.clip(xp.nan_to_num(quotes), 0, 1e100)
-    found = run_compiled(measure_implied, _with_vol(book, usable), lattice, mesh)
-    if not is_traced(found):
-        found = jax.device_get(found)
-    xp = jnp if is_traced(found) else np
+    usable = xp.clip(xp.nan_to_num(xp.asarray(quotes, float)), 0, 1e100)
+    found = run_refined(measure_implied, _with_vol(book, usable), lattice, mesh)
+    xp = jnp if is_tracing() else np
     code = xp.nan_to_num(found["code"], nan=UNRESOLVED).astype(int)
-    code = xp.where((quotes < 0) & (code == NO_QUOTE), BELOW_INTRINSIC, code)
-    return jnp.asarray(found["vol"]), jnp.asarray(code)
+    code = xp.where((xp.asarray(quotes) < 0) & (code == NO_QUOTE), BELOW_INTRINSIC, code)
+    return as_result(found["vol"]), as_result(code)
 
 
 @_solve.defjvp
@@ -114,7 +122,7 @@ def _solve_tangent(mesh: Mesh | None, primals: Any, tangents: Any) -> Any:
     solved = _with_vol(book, jnp.where(code == OK, vol, 0.2))
 
     def price(trade: Trade) -> Array:
-        return run_compiled(measure_price, trade, lattice, mesh)["price"]
+        return run(measure_price, trade, lattice, mesh)["price"]
 
     vega = jax.jvp(
         lambda v: price(_with_vol(solved, v)), (solved.market.vol,), (jnp.ones_like(vol),)
@@ -132,6 +140,7 @@ class _Search(NamedTuple):
     vol: Array  # the last vol priced
     miss: Array  # by how much its price exceeded the quote
     floor: Array  # the price with no vol
+    error: Array  # the lattice's estimate, for the last price
 
 
 def measure_implied(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str, Array], Array]:
@@ -148,7 +157,8 @@ def measure_implied(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[s
 
     def step(search: _Search) -> _Search:
         vol, first = search.trial, search.tries == 0
-        price = valuation(_with_vol(trade, vol), lattice, root, jnp.zeros(())).price[0]
+        value = valuation(_with_vol(trade, vol), lattice, root, jnp.zeros(()))
+        price, error = value.price[0], value.error[0]
         floor, miss = jnp.where(first, price, search.floor), price - quote
         # A textbook tree has no price when the vol is too low for its drift.
         low, high = jnp.where(miss > 0, search.low, vol), jnp.where(miss > 0, vol, search.high)
@@ -159,13 +169,20 @@ def measure_implied(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[s
         trusted = (trial > low) & (trial < high) & ((search.tries < 8) | (search.tries % 4 > 0))
         fallback = jnp.where(high < most, (low + high) / 2, jnp.minimum(2 * low + 0.05, most))
         return _Search(
-            search.tries + 1, jnp.where(trusted, trial, fallback), low, high, vol, miss, floor
+            search.tries + 1,
+            jnp.where(trusted, trial, fallback),
+            low,
+            high,
+            vol,
+            miss,
+            floor,
+            error,
         )
 
     guess, guess_slope = _black_vol(trade, quote, years)
     zero = jnp.zeros(())
     end = lax.while_loop(
-        unfinished, step, _Search(jnp.array(0), zero, zero, most, zero, zero + jnp.inf, zero)
+        unfinished, step, _Search(jnp.array(0), zero, zero, most, zero, zero + jnp.inf, zero, zero)
     )
     code = UNRESOLVED
     for holds, status in (  # the last that holds wins
@@ -178,7 +195,8 @@ def measure_implied(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[s
     ):
         code = jnp.where(holds, status, code)  # type: ignore[assignment]
     vol = jnp.where(code == OK, end.vol, jnp.nan)
-    return as_one_point({"vol": vol, "code": jnp.asarray(code, float)})
+    error = jnp.where(code == OK, end.error / jnp.maximum(trade.market.spot, quote), 0)
+    return as_one_point({"vol": vol, "code": jnp.asarray(code, float), "relative_error": error})
 
 
 def _black_vol(trade: Trade, quote: Array, years: Array) -> tuple[Array, Array]:

@@ -4,23 +4,33 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtree.contracts.base import Contract
 from jaxtree.core.checks import InputError
+from jaxtree.core.display import as_columns, shown
+from jaxtree.core.precision import as_result, is_tracing
 from jaxtree.engine.sweeps import as_one_point
 from jaxtree.engine.valuation import Trade, tree_spec
 from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.several_assets.simplex import Simplex
 from jaxtree.lattices.several_assets.space import solve
 from jaxtree.markets.correlated import CorrelatedMarket
-from jaxtree.measures.price import price
-from jaxtree.runtime.compilation import run_compiled
+from jaxtree.measures.calls import prepare, raise_on_failure
+from jaxtree.runtime.run import run
 
 
 class Portfolio(NamedTuple):
     holdings: Array  # units of each asset, whose dividends are reinvested
     bond: Array  # money lent at the rate
+
+    def __repr__(self) -> str:
+        return shown("Portfolio", self._asdict())
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Flat columns, `holdings_0` and on and `bond`, as a DataFrame takes them."""
+        return as_columns(self._asdict(), np.ndim(self.bond))
 
 
 def replicate(contract: Contract, market: CorrelatedMarket, lattice: Simplex) -> Portfolio:
@@ -31,8 +41,11 @@ def replicate(contract: Contract, market: CorrelatedMarket, lattice: Simplex) ->
     """
     if not isinstance(lattice, Simplex) or lattice.mirror or (lattice.orientations or 1) > 1:
         raise InputError(f"lattice is {lattice!r}: only a single Simplex tree can replicate")
-    price(contract, market, lattice)  # for its errors and warnings
-    return run_compiled(_measure_portfolio, Trade(contract, market), lattice, mesh=None)
+    book, _ = prepare(Trade(contract, market), lattice)
+    portfolio = run(_measure_portfolio, book, lattice)
+    if not is_tracing():
+        raise_on_failure(book, lattice, portfolio.bond)
+    return Portfolio(*map(as_result, portfolio))
 
 
 def _measure_portfolio(trade: Trade, lattice: Lattice, root: Array) -> tuple[Portfolio, Array]:

@@ -1,97 +1,81 @@
-"""Broadcast a book into rows, each of which is one trade or one sweep, and run them."""
+"""A whole book as one pure graph, for use under a caller's `jit`, `vmap` or `grad`."""
 
 import math
-from functools import partial, reduce
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxtree.contracts.base import Contract
-from jaxtree.core.terms import batch_shape, fields
+from jaxtree.core.terms import fields
 from jaxtree.engine.sweeps import Measure, measure_sweep
-from jaxtree.engine.valuation import Trade, in_strike_units
+from jaxtree.engine.valuation import Trade
 from jaxtree.lattices.base import Lattice
-from jaxtree.markets.market import Market
+from jaxtree.runtime.rows import Rows, side_by_side
+from jaxtree.runtime.user_code import user_code
 
 
-class Layout(NamedTuple):
-    mesh: Mesh | None
-    batch: int  # how many rows a device rolls back side by side
-    quick_compile: bool = False  # a quick compilation matters more than a quick run
+def run_traced(
+    measure: Measure, book: Trade, lattice: Lattice, mesh: Mesh | None, batch: int | None
+) -> Any:
+    """Measure every trade. Results have the book's shape, and are NaN for an invalid trade."""
+    leaves, structure = jax.tree.flatten((book, lattice))
+    batch = batch or side_by_side(book, jax.default_backend())
+    if mesh is not None:
+        mesh = mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+    with user_code(structure) as version:
+        run = partial(measure_book, measure=measure, mesh=mesh, batch=batch, version=version)
+        meshes = (jax.typeof(x).sharding.mesh for x in leaves if isinstance(x, Array))
+        typed = next(
+            (m for m in (jax.sharding.get_abstract_mesh(), *meshes) if m.explicit_axes), None
+        )
+        if typed is None:
+            return run(book, lattice)
+        # With explicit axes, every operation of the engine would have to state its sharding.
+        with jax.sharding.use_abstract_mesh(typed):
+            return jax.sharding.auto_axes(run, out_sharding=PartitionSpec())(book, lattice)
 
 
-def is_heavy(book: Trade) -> bool:
-    """Whether one trade's slices have a grid of states or of assets, and so are large already."""
-    return type(book.contract).sized is not Contract.sized or not isinstance(book.market, Market)
-
-
-def rows_at_once(book: Trade) -> int:
-    """One row stays in a CPU's cache. A GPU needs many to be busy."""
-    return 1 if jax.default_backend() == "cpu" or is_heavy(book) else 512
-
-
-def measure_book(measure: Measure, book: Trade, lattice: Lattice, layout: Layout) -> Any:
-    """Measure every trade of a book. Results have its broadcast shape, and are NaN if invalid."""
+@partial(jax.jit, static_argnames=("measure", "mesh", "batch", "version"))
+def measure_book(
+    book: Trade, lattice: Lattice, measure: Measure, mesh: Mesh | None, batch: int, version: int
+) -> Any:
+    """`version` is that of any user's code, and serves only to key JAX's cache of traces."""
     book = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), book)
     leaves, structure = jax.tree.flatten(book)
     found = fields(book)
-    shape = batch_shape(book)
+    rows = Rows.of(book, lattice, found)
+    shared = [x.shape[len(field.shape) :] for x, field in zip(leaves, found, strict=True)]
+    if math.prod(rows.shape) == 0:
+        trade = jax.tree.unflatten(structure, map(jnp.ones, shared))
+        like = jax.eval_shape(partial(measure_sweep, measure, per_point=()), trade, lattice)
+        return jax.tree.map(lambda x: jnp.zeros(rows.shape + x.shape[1:]), like)
 
-    # Axes along which only the spot or the strike varies are points of one sweep.
-    swept = {"market.spot"} if lattice.shares else set()
-    if in_strike_units(book, lattice):
-        swept.add("contract.strike")
-    rows = np.broadcast_shapes((1,) * len(shape), *(f.shape for f in found if f.name not in swept))
-    order = sorted(range(len(shape)), key=lambda axis: rows[axis] != shape[axis])
-    row_count = math.prod(rows)
-    own = [field.name in swept and math.prod(shape) != row_count for field in found]
+    varying = {
+        i: rows.by_point(leaf) if rows.per_point[i] else rows.by_row(leaf, found[i].shape)
+        for i, leaf in enumerate(leaves)
+        if rows.per_point[i] or math.prod(found[i].shape) > 1
+    }
 
-    def as_rows(leaf: Array, batch: tuple[int, ...], per_point: bool) -> Array:
-        if per_point:
-            return jnp.broadcast_to(leaf, shape).transpose(order).reshape(row_count, -1)
-        rest = leaf.shape[len(batch) :]
-        if math.prod(batch) == 1:
-            return leaf.reshape(rest)
-        return jnp.broadcast_to(leaf, rows + rest).reshape(row_count, *rest)
+    def one_row(row: dict[int, Array]) -> Any:
+        own = [row[i] if i in row else leaf.reshape(shared[i]) for i, leaf in enumerate(leaves)]
+        return measure_sweep(measure, jax.tree.unflatten(structure, own), lattice, rows.per_point)
 
-    def one_row(varying: dict[int, Array]) -> Any:
-        trade = jax.tree.unflatten(structure, [varying.get(i, x) for i, x in enumerate(arranged)])
-        return measure_sweep(measure, trade, lattice, own, merge=not layout.quick_compile)
-
-    if math.prod(shape) == 0:
-        single = [jnp.ones(x.shape[len(f.shape) :]) for x, f in zip(leaves, found, strict=True)]
-        trade = jax.tree.unflatten(structure, single)
-        like = jax.eval_shape(partial(measure_sweep, measure, own=[], merge=False), trade, lattice)
-        return jax.tree.map(lambda x: jnp.zeros(shape + x.shape[1:]), like)
-
-    arranged = [as_rows(x, f.shape, p) for x, f, p in zip(leaves, found, own, strict=True)]
-    varying = {i: x for i, x in enumerate(arranged) if own[i] or math.prod(found[i].shape) > 1}
-    if row_count == 1:
+    if rows.count == 1:
         results = jax.tree.map(lambda x: x[None], one_row({i: x[0] for i, x in varying.items()}))
     else:
-        results = _map_rows(one_row, varying, row_count, layout.mesh, layout.batch)
+        results = _map_rows(one_row, varying, rows.count, mesh, batch)
 
-    checks = [check.holds for check in book.checks()]
-    # Multiplying, unlike selecting, makes the derivatives of a bad row NaN as well.
-    # XLA stores the result of a division, where it would repeat the checks for every result.
-    sound = jnp.asarray(reduce(jnp.logical_and, checks), float)
-    poison = sound / sound
-
-    def restore(result: Array) -> Array:
-        rest = result.shape[2:]
-        result = result.reshape(*(shape[axis] for axis in order), *rest)
-        result = result.transpose(*np.argsort(order), *range(len(shape), result.ndim))
-        return result * poison.reshape(poison.shape + (1,) * len(rest))
-
-    results = jax.tree.map(restore, results)
-    if layout.mesh is None or not layout.mesh.is_multi_process:
+    poison = book.nan_unless_valid()
+    results = jax.tree.map(
+        lambda x: rows.restore(x) * poison.reshape(poison.shape + (1,) * (x.ndim - 2)), results
+    )
+    if mesh is None or not mesh.is_multi_process:
         return results
     # Every process gets the whole result, and not only its own share.
-    return lax.with_sharding_constraint(results, NamedSharding(layout.mesh, PartitionSpec()))
+    return lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
 
 
 def _map_rows(

@@ -1,26 +1,27 @@
-"""A chain of quotes as contracts in a market, for `jaxtree chain` and `jaxtree calibrate`."""
+"""A chain of quotes as contracts in a market, and their implied vols and Greeks."""
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Callable
 from datetime import date
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtree.cli.engine import Engine
 from jaxtree.contracts.vanilla import Vanilla
+from jaxtree.core.arguments import single_choice
 from jaxtree.core.checks import InputError
-from jaxtree.core.terms import single_choice
+from jaxtree.core.times import DAYS_IN_YEAR
 from jaxtree.engine.valuation import Trade
-from jaxtree.io.cells import DAYS_IN_YEAR, Notation
+from jaxtree.io.cells import Notation
 from jaxtree.io.chains import Quote, read_chain
 from jaxtree.io.messages import report
 from jaxtree.io.tables import ReadOptions
 from jaxtree.markets.market import Market
-from jaxtree.measures.implied_vol import NO_QUOTE, UNRESOLVED, measure_implied
+from jaxtree.measures.greeks import MeasureGreeks
+from jaxtree.measures.implied_vol import implied_vol
 from jaxtree.tables.mistakes import read_flag
+from jaxtree.tables.pricer import GREEKS, Pricer, accuracy_messages
 
 # A spot this far from what put-call parity implies earns a warning.
 PARITY_GAP = 0.003
@@ -53,7 +54,7 @@ class Quoted:
             "european" if american is None else np.where(american[rows], "american", "european")
         )
         contracts = Vanilla(terms.right[rows], terms.strike[rows], terms.expiry[rows], styles)
-        return Trade(contracts, dataclasses.replace(self.market, vol=vol))
+        return Trade(contracts, self.market.replace(vol=vol))
 
 
 def load(paths: list[Path], options: ReadOptions, flags: ChainFlags) -> Quoted:
@@ -165,16 +166,42 @@ def parity_spot(chain: Quoted) -> float | None:
 
 
 def implied_vols(
-    engine: Engine, chain: Quoted, prices: np.ndarray, done: Callable[[int], None]
+    chain: Quoted, pricer: Pricer, prices: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The vol and status code of each contract at the given prices."""
-    vols, codes = np.full(len(prices), np.nan), np.full(len(prices), NO_QUOTE)
-    (rows,) = np.nonzero((prices > 0) | (chain.contracts.expiry == 0))
-    done(len(prices) - len(rows))
-    if len(rows):
-        found = engine.measure(measure_implied, chain.book(rows, np.nan_to_num(prices[rows])), done)
-        vols[rows], codes[rows] = found["vol"], np.nan_to_num(found["code"], nan=UNRESOLVED)
-    return vols, codes
+    """The vol and the status at each price. The last axis of `prices` is that of the contracts."""
+    found = implied_vol(prices, chain.contracts, chain.market, pricer.lattice, mesh=pricer.mesh)
+    return np.asarray(found.vol), found.status
+
+
+def vols_and_greeks(chain: Quoted, pricer: Pricer) -> dict[str, list[Any]]:
+    """A row for each contract: its terms, its vols, the Greeks at its mid's vol, and a status."""
+    quotes = chain.quotes
+    (mid, bid, ask), (status, *_) = implied_vols(
+        chain, pricer, np.array([chain.mid, chain.bid, chain.ask])
+    )
+    faulty = [bool(quote.fault) for quote in quotes]
+    numbers = {"years": np.where(faulty, np.nan, chain.contracts.expiry), "mid": chain.mid}
+    numbers |= {"implied_vol": mid, "bid_vol": bid, "ask_vol": ask}
+    numbers |= {name: np.full(len(quotes), np.nan) for name in GREEKS}
+    messages = ["the bid is above the ask" if crossed else "" for crossed in chain.bid > chain.ask]
+    if len(rows := np.flatnonzero(status == "ok")):
+        book = chain.book(rows, mid[rows])
+        found = pricer.measure(MeasureGreeks(), book)
+        for name in GREEKS:
+            numbers[name][rows] = found[name]
+        for place, text in accuracy_messages(found).items():
+            messages[rows[place]] = text
+
+    columns: dict[str, list[Any]] = {
+        name: [getattr(quote, name) for quote in quotes]
+        for name in ("symbol", "right", "strike", "expiry", "bid", "ask")
+    }
+    columns["expiry"] = [x.isoformat() if isinstance(x, date) else x for x in columns["expiry"]]
+    for name, values in numbers.items():
+        columns[name] = [None if x != x else x for x in values.tolist()]
+    columns["status"] = np.where(faulty, "invalid", status).tolist()
+    columns["message"] = [quote.fault or text for quote, text in zip(quotes, messages, strict=True)]
+    return columns
 
 
 def out_of_the_money(chain: Quoted) -> np.ndarray:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxtree.core.checks import InputError
 from jaxtree.io.messages import report
+from jaxtree.markets.percentages import HIGHEST_USUAL_RATE, HIGHEST_USUAL_VOL
 
 
 class Limit(NamedTuple):
@@ -12,8 +13,10 @@ class Limit(NamedTuple):
     remedy: str
 
 
-_VOL = Limit(3, 5, "if it is a percentage write {0:g}% or {1:g}, and if not, write {2:g}%")
-_RATE = _VOL._replace(warned=0.3, refused=1)
+_VOL = Limit(
+    HIGHEST_USUAL_VOL, 5, "if it is a percentage write {0:g}% or {1:g}, and if not, write {2:g}%"
+)
+_RATE = _VOL._replace(warned=HIGHEST_USUAL_RATE, refused=1)
 LIMITS = {"vol": _VOL, "vols": _VOL, "rate": _RATE, "div_yield": _RATE, "div_yields": _RATE}
 LIMITS["expiry"] = Limit(10, 101, "that is years; for days give a date, or use a `days` column")
 

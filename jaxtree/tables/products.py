@@ -12,8 +12,8 @@ from jaxtree.contracts.digital import Digital, Touch
 from jaxtree.contracts.lookback import Lookback
 from jaxtree.contracts.multi_asset import UNDERLYINGS, MultiAsset
 from jaxtree.contracts.vanilla import Vanilla
+from jaxtree.core.arguments import single_choice
 from jaxtree.core.checks import InputError, enforce
-from jaxtree.core.terms import single_choice
 from jaxtree.engine.valuation import Trade
 from jaxtree.io.tables import plain_name
 from jaxtree.markets.correlated import CorrelatedMarket

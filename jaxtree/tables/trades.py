@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxtree.core.arguments import padded_length
 from jaxtree.core.checks import InputError
-from jaxtree.core.terms import MAX_DATES
 from jaxtree.engine.valuation import Trade
 from jaxtree.io.cells import Notation, is_blank
 from jaxtree.io.tables import Chunk
@@ -89,15 +89,10 @@ def _shapes(name: str, values: list[Any]) -> list[Any]:
         return values
     if kind is list:
         return [
-            value and (_padded(len(value)) if name in PADDING else len(value),) for value in values
+            value and (padded_length(len(value)) if name in PADDING else len(value),)
+            for value in values
         ]
     return [None if value is None else True for value in values]
-
-
-def _padded(length: int) -> int:
-    """Few lengths mean few compilations, and short ones mean few wasted steps."""
-    sizes = (4, 16, 64, 128, 256, 512, 1024, 2048, 4096, MAX_DATES)
-    return next((size for size in sizes if size >= length), length)
 
 
 def _build(

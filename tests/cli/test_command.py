@@ -32,7 +32,7 @@ def test_the_disk_cache_is_used_and_survives_damage(command, tmp_path):
     arguments = [*SWEEP.split(), "--strikes", "105", "--lattice", "crr", "--steps", "4"]
     env = {"JAXTREE_CACHE": str(tmp_path / "cache"), "JAX_LOG_COMPILES": "1"}
     cold, warm = command(*arguments, env=env), command(*arguments, env=env)
-    assert "measure_book" in cold.stderr and "measure_book" not in warm.stderr
+    assert "measure_table" in cold.stderr and "measure_table" not in warm.stderr
     (entry,) = (tmp_path / "cache").iterdir()
     entry.write_bytes(entry.read_bytes()[:-100])
     assert command(*arguments, env=env).stdout == warm.stdout == cold.stdout

@@ -46,9 +46,9 @@ def test_fx_and_futures_markets():
     assert jt.price(jt.Vanilla("call", 1.6, 0.5), fx) == pytest.approx(0.0291, abs=1e-4)
 
 
-def test_32_bit_mode_is_refused_with_the_line_to_add():
+def test_32_bit_mode_under_jit_is_refused_with_the_line_to_add():
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
-        jt.price(jt.Vanilla("put", 100, 1), jt.Market(100, 0.05, 0.2))
+        jax.jit(jt.price)(jt.Vanilla("put", 100, 1), jt.Market(100, 0.05, 0.2))
 
 
 def test_importing_changes_no_setting_and_help_needs_no_jax():

@@ -152,8 +152,8 @@ def test_american_payoff_functions():
 def test_an_unresolved_price_warns_and_an_impossible_one_raises():
     put = jt.Vanilla("put", 100, 30, "american")
     with pytest.warns(jt.AccuracyWarning, match="more steps"):
-        jt.price(put, jt.Market(90, 0.11, 0.4, 0.0))
-    with pytest.raises(ValueError, match="vol is a fraction"):
+        jt.price(put, jt.Market(90, 0.11, 0.4, 0.0), jt.Accurate(400))
+    with pytest.raises(ValueError, match="vol is a fraction"), pytest.warns(jt.InputWarning):
         jt.price(put, jt.Market(100, 0.05, 40.0, 0.0))
 
 

@@ -113,7 +113,7 @@ def test_a_sweep_shares_one_rollback_and_new_values_do_not_retrace():
     class Counted(jt.Vanilla):
         def payoff(self, nodes):
             traced.append(1)
-            if len(nodes.spots) != 500:  # a slice, not the points of the sweep
+            if hasattr(nodes, "spacing"):  # a slice, not the points of the sweep
                 jax.debug.callback(lambda _: rolled.append(1), nodes.spots[0])
             return super().payoff(nodes)
 

@@ -19,11 +19,11 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from jaxtree.cli.book import open_book
 from jaxtree.core.checks import InputError
 from jaxtree.io.chains import read_chain
 from jaxtree.io.output import Format, Output
 from jaxtree.io.tables import ReadOptions
+from jaxtree.tables.book import open_book
 from jaxtree.tables.chain import ChainFlags, load
 from jaxtree.tables.trades import groups
 

@@ -13,11 +13,10 @@ from jaxtree.core.interpolation import interpolate, interpolate_exercisable
 from jaxtree.core.nodes import Offer, TreeExtent, Walls
 from jaxtree.core.terms import SAME_DATE
 from jaxtree.lattices.band import Band, Branching, Step, follow_dividends
-from jaxtree.lattices.base import Lattice, TreeSpec, step_count
+from jaxtree.lattices.base import DEFAULT_MEMORY_LIMIT, Lattice, TreeSpec, step_count
 from jaxtree.lattices.default.plan import Plan, make_plan
 from jaxtree.lattices.default.smoothing import SmoothNodes
 from jaxtree.lattices.several_assets.product import Product
-from jaxtree.lattices.several_assets.space import DEFAULT_MEMORY_LIMIT
 from jaxtree.lattices.timeline import fill, is_ahead, row, total
 from jaxtree.markets.correlated import CorrelatedMarket
 from jaxtree.markets.market import Accrual, Market
@@ -49,11 +48,11 @@ class Accurate(Lattice):
     Accuracy falls for an American option that runs for decades or whose drift swamps its vol,
     since its premium then sits within a few nodes of the boundary. `estimate` shows it.
 
-    For several assets see `Product`; a tree over `memory_limit` bytes is then refused.
+    Unless `steps` is given it is 400, and known trades that need more get up to 64 times that.
+    For several assets see `Product`. A trade that needs over `memory_limit` bytes is refused.
     """
 
     steps: int | None = eqx.field(static=True)
-    memory_limit: float = eqx.field(static=True)
 
     shares: ClassVar = True
     extrapolates: ClassVar = True
@@ -71,7 +70,7 @@ class Accurate(Lattice):
 
     def for_market(self, market: object) -> Lattice:
         if isinstance(market, CorrelatedMarket):
-            return Product(self.steps, self.memory_limit, market.assets)
+            return Product(self.steps, market.assets, memory_limit=self.memory_limit)
         return self
 
     def variants(self, spec: TreeSpec) -> np.ndarray:

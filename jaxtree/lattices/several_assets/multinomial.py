@@ -39,8 +39,6 @@ class Branching(NamedTuple):
 
 
 class Multinomial(EqualSteps):
-    memory_limit: eqx.AbstractVar[float]
-
     @abc.abstractmethod
     def offsets(self, assets: int) -> np.ndarray:
         """What each branch adds to each count. The first branch adds nothing."""

@@ -50,13 +50,12 @@ class Product(Lattice):
     """
 
     steps: int | None = eqx.field(static=True)
-    memory_limit: float = eqx.field(static=True)
     assets: int = eqx.field(static=True)
 
     extrapolates: ClassVar = True
 
     def halved(self) -> "Product":
-        return Product(max(self._counts()[0] // 2, 2), self.memory_limit, self.assets)
+        return Product(max(self._counts()[0] // 2, 2), self.assets, memory_limit=self.memory_limit)
 
     def _counts(self) -> tuple[int, int]:
         steps = self.steps or SIZES.get(self.assets, MANY)[0]

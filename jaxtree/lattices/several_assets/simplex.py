@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxtree.core.checks import InputError
-from jaxtree.lattices.base import TreeSpec, step_count
+from jaxtree.lattices.base import DEFAULT_MEMORY_LIMIT, TreeSpec, step_count
 from jaxtree.lattices.several_assets.multinomial import Branching, Multinomial
-from jaxtree.lattices.several_assets.space import DEFAULT_MEMORY_LIMIT, solve
+from jaxtree.lattices.several_assets.space import solve
 from jaxtree.markets.correlated import CorrelatedMarket
 
 Matrix = tuple[tuple[float, ...], ...]
@@ -25,7 +25,6 @@ class FourBranch(Multinomial):
     """
 
     steps: int = eqx.field(static=True)
-    memory_limit: float = eqx.field(static=True)
     scheme: str = eqx.field(static=True, init=False, repr=False)
 
     def __init__(self, steps: int, memory_limit: float = DEFAULT_MEMORY_LIMIT) -> None:
@@ -69,7 +68,6 @@ class Simplex(Multinomial):
     mirror: bool = eqx.field(static=True)
     orientations: int | None = eqx.field(static=True)
     seed: int = eqx.field(static=True)
-    memory_limit: float = eqx.field(static=True)
     scheme: str = eqx.field(static=True, init=False, repr=False)
 
     def __init__(

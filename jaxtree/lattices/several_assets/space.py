@@ -16,8 +16,6 @@ from jaxtree.core.nodes import Move, Nodes, TreeExtent
 from jaxtree.lattices.base import Tree, TreeSpec, fewest_steps
 from jaxtree.lattices.timeline import Timeline, row, sum_before
 
-DEFAULT_MEMORY_LIMIT = 4e9
-
 
 class Step(NamedTuple):
     period: Array

@@ -11,9 +11,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtree.core.arguments import single_choice
 from jaxtree.core.checks import InputError
-from jaxtree.core.terms import single_choice
-from jaxtree.lattices.base import step_count
+from jaxtree.lattices.base import DEFAULT_MEMORY_LIMIT, step_count
 from jaxtree.lattices.textbook.scheme import Branches, Scheme, Setting
 
 
@@ -118,9 +118,11 @@ class Binomial(Scheme):
     steps: int = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
 
-    def __init__(self, steps: int, scheme: str = "crr") -> None:
-        self.steps = step_count(steps)
-        self.scheme = single_choice("scheme", scheme, tuple(SCHEMES))
+    def __init__(
+        self, steps: int, scheme: str = "crr", memory_limit: float = DEFAULT_MEMORY_LIMIT
+    ) -> None:
+        self.steps, self.memory_limit = step_count(steps), memory_limit
+        self.scheme = scheme = single_choice("scheme", scheme, tuple(SCHEMES))
         if scheme == "leisen_reimer" and steps % 2 == 0:
             raise InputError(
                 f"steps is {steps}, but leisen_reimer needs an odd count: use {steps + 1}"

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtree.core.arguments import numbers, optional, single_choice, years
 from jaxtree.core.checks import InputError, enforce, for_all, positive
 from jaxtree.core.nodes import Nodes
-from jaxtree.core.terms import Numbers, numbers, on_host, optional, single_choice
+from jaxtree.core.terms import Numbers, on_host
 from jaxtree.lattices.band import Band, Step
 from jaxtree.lattices.base import TreeSpec, step_count
 from jaxtree.lattices.textbook.scheme import Branches, Textbook
@@ -60,7 +61,7 @@ class MarkovTrinomial(Textbook):
 
     @staticmethod
     def estimate(
-        prices: Any, years_per_step: float = 1 / 252, threshold: float | None = None
+        prices: Any, years_per_step: Any = 1 / 252, threshold: float | None = None
     ) -> MarkovVols:
         """The vols of the returns that follow each kind of move in a history of prices.
 
@@ -68,6 +69,7 @@ class MarkovTrinomial(Textbook):
         often each move happened is not used, since that is not a risk-neutral probability.
         """
         prices = np.asarray(numbers("prices", prices)).ravel()
+        years_per_step = years("years_per_step", years_per_step)
         enforce([positive("prices", prices), positive("years_per_step", years_per_step)])
         returns = np.diff(np.log(prices))
         if threshold is None:
@@ -90,13 +92,13 @@ class MarkovTrinomial(Textbook):
 
     def rows(self, spec: TreeSpec, market: Market, steps: int) -> tuple[Array, Array]:
         """The spacing, and the probabilities after a down, a mid and an up move and at the root."""
-        years = jnp.maximum((spec.expiry - spec.today) / steps, 1e-12)
+        length = jnp.maximum((spec.expiry - spec.today) / steps, 1e-12)
         first = market.vol if self.last is None else self.vols[MOVES.index(self.last)]
         vols = jnp.append(self.vols[::-1], first)
         usual = vols.max() + (1.5**0.5 - 1) * self.vols.mean()
         grid_vol = usual if self.grid_vol is None else self.grid_vol
-        spacing, moving = grid_vol * jnp.sqrt(years), (vols / grid_vol) ** 2
-        growth = jnp.expm1((market.rate - market.div_yield) * years)
+        spacing, moving = grid_vol * jnp.sqrt(length), (vols / grid_vol) ** 2
+        growth = jnp.expm1((market.rate - market.div_yield) * length)
         up = (growth - moving * jnp.expm1(-spacing)) / (2 * jnp.sinh(spacing))
         return spacing, jnp.stack([moving - up, 1 - moving, up], -1)
 

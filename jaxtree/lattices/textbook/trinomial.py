@@ -5,9 +5,9 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 
+from jaxtree.core.arguments import single_choice
 from jaxtree.core.checks import InputError
-from jaxtree.core.terms import single_choice
-from jaxtree.lattices.base import step_count
+from jaxtree.lattices.base import DEFAULT_MEMORY_LIMIT, step_count
 from jaxtree.lattices.textbook.binomial import crr
 from jaxtree.lattices.textbook.scheme import Branches, Scheme, Setting
 
@@ -45,9 +45,15 @@ class Trinomial(Scheme):
     scheme: str = eqx.field(static=True)
     stretch: float = eqx.field(static=True)
 
-    def __init__(self, steps: int, scheme: str = "boyle", stretch: float | None = None) -> None:
-        self.steps = step_count(steps)
-        self.scheme = single_choice("scheme", scheme, SCHEMES)
+    def __init__(
+        self,
+        steps: int,
+        scheme: str = "boyle",
+        stretch: float | None = None,
+        memory_limit: float = DEFAULT_MEMORY_LIMIT,
+    ) -> None:
+        self.steps, self.memory_limit = step_count(steps), memory_limit
+        self.scheme = scheme = single_choice("scheme", scheme, SCHEMES)
         if stretch is None:
             stretch = math.sqrt(3 if scheme == "boyle" else 2)
         elif scheme != "boyle":

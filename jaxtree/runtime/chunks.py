@@ -1,0 +1,160 @@
+"""Run a book whose values are known: in chunks, on as many cores as its memory allows."""
+
+import math
+from collections.abc import Callable
+from contextlib import closing
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxtree.core.checks import InputError
+from jaxtree.engine.sweeps import Measure
+from jaxtree.engine.valuation import Trade
+from jaxtree.lattices.base import Lattice
+from jaxtree.runtime import settings
+from jaxtree.runtime.hosts import agree
+from jaxtree.runtime.packing import Packing
+from jaxtree.runtime.programs import Options, Signature, cpu_options, program_for
+from jaxtree.runtime.progress import TRADES, Progress
+from jaxtree.runtime.rows import side_by_side
+from jaxtree.runtime.user_code import user_code
+from jaxtree.runtime.workers import Pace, is_brief, share_out
+
+
+class TooLarge(InputError):
+    """One trade needs more memory than it may have."""
+
+
+def run_known(
+    measure: Measure,
+    book: Trade,
+    lattice: Lattice,
+    mesh: Mesh | None = None,
+    batch: int | None = None,
+    only: np.ndarray | None = None,
+) -> Any:
+    """Measure the trades that `only` marks, or all, into NumPy arrays of the book's shape.
+
+    An invalid trade is NaN, and so may be one that is not marked.
+    """
+    leaves, structure = jax.tree.flatten((book, lattice))
+    shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
+    place = mesh or jax.default_device.value
+    with user_code(structure) as version:
+        job = _job(measure, structure, shapes, place, batch, cpu_options(), version)
+        return job.run(leaves, only)
+
+
+class Job:
+    """All that can be settled about a run from the shapes of its book.
+
+    It is kept, since for one trade the settling would take longer than the pricing.
+    """
+
+    def __init__(
+        self,
+        measure: Measure,
+        structure: Any,
+        shapes: tuple[tuple[int, ...], ...],
+        place: Any,
+        batch: int | None,
+        options: Options,
+        version: int,
+    ) -> None:
+        book, lattice = structure.unflatten([0.0] * len(shapes))
+        self.code, self.memory_limit = user_code(structure), lattice.memory_limit
+        # A user's class may count the entries of a list.
+        pads = not any(isinstance(part, type) for part in self.code.parts)
+        self.packing = Packing(structure, shapes, pads)
+        self.devices = _devices(place)
+        self.processes = len({device.process_index for device in self.devices})
+        self.on_cpu = self.devices[0].platform == "cpu"
+        self.batch = batch or side_by_side(book, self.devices[0].platform)
+        signature = Signature(
+            measure,
+            structure,
+            self.packing.shapes,
+            self.packing.rows.per_point[: structure.children()[0].num_leaves],
+            self.batch,
+            self.devices,
+            options if self.on_cpu else (),
+            version,
+        )
+        self.capacity, self.program = signature.capacity, program_for(signature)
+        self.numbers = sum(map(math.prod, self.program.shapes))
+        if self.program.memory > self.memory_limit:
+            raise self._too_large(f", or raise memory_limit from {self.memory_limit / 1e9:g} GB")
+
+    def run(self, leaves: list[Any], only: np.ndarray | None) -> Any:
+        packing, program = self.packing, self.program
+        numbers = np.empty((self.numbers, packing.count, packing.points))
+        if packing.count:
+            chosen, table = packing.select(only), packing.tables(leaves, self.capacity)
+            if only is not None:
+                numbers.fill(np.nan)
+
+            def work(chunk: slice) -> None:
+                rows = chosen[chunk]
+                found = self._measure(table, rows)[: len(rows), :, : packing.points]
+                numbers[:, chunk if only is None else rows] = found.swapaxes(0, 1)
+
+            self._share(work, len(chosen), whole=only is None)
+        return program.structure.unflatten(packing.unpack(numbers, program.shapes))
+
+    def _measure(self, table: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
+        if self.batch > 1:  # empty rows beside filled ones could keep their loops running
+            rows = np.pad(rows, (0, -len(rows) % (self.batch * len(self.devices))), "edge")
+        packed = table(rows)
+        if self.processes > 1:
+            agree(packed.tobytes() + repr(self.code.description).encode())
+        try:
+            with jax.enable_x64():
+                return np.asarray(self.program.run(packed))
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower():
+                raise self._too_large(" or cores, since the machine ran out of memory") from None
+            raise
+
+    def _share(self, work: Callable[[slice], None], count: int, whole: bool) -> None:
+        packing, pace, capacity = self.packing, self.program.pace, self.capacity
+        least, workers = self.batch, 1
+        affordable = int(min(self.memory_limit / max(self.program.memory, 1), 1e6))
+        if len(self.devices) > 1:
+            if self.on_cpu and affordable * self.processes < len(self.devices):
+                capacity = affordable * self.processes
+            # Every process must cut the same chunks, so their size cannot depend on the clock.
+            least, pace = capacity, Pace()
+        elif self.on_cpu and not is_brief(count, pace):
+            workers = min(settings.cores(), affordable)
+        total = packing.trades_in(count)
+        with (
+            Progress(TRADES if whole else "trades repriced", total) as progress,
+            closing(share_out(work, count, capacity, workers, pace, least)) as running,
+        ):
+            for done in running:
+                progress.reach(packing.trades_in(done))
+
+    def _too_large(self, remedy: str) -> TooLarge:
+        needed = self.program.memory / 1e9
+        return TooLarge(f"one trade needs {needed:.3g} GB of memory: use fewer steps{remedy}")
+
+
+_job = lru_cache(256)(Job)
+
+
+def _devices(place: Any) -> tuple[Any, ...]:
+    """Those of a mesh, or else JAX's default device."""
+    if not isinstance(place, Mesh):
+        named = place is None or isinstance(place, str)
+        return (jax.local_devices(backend=place)[0] if named else place,)
+    devices = tuple(place.devices.flat)
+    if not place.is_multi_process:
+        # The CPU devices of one process are all the same cores, which threads fill already.
+        return devices[:1] if devices[0].platform == "cpu" else devices
+    # Each process's first device, then each one's second, so that a few rows reach them all.
+    owners = [device.process_index for device in devices]
+    order = sorted(range(len(devices)), key=lambda k: owners[:k].count(owners[k]))
+    return tuple(devices[k] for k in order)

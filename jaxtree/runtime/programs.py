@@ -1,0 +1,165 @@
+"""Compiled programs that measure a table of rows, however many of them are filled."""
+
+import math
+import pickle
+import threading
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import serialize_executable
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+
+from jaxtree.engine.kernel import xla_is_known
+from jaxtree.engine.sweeps import Measure, measure_sweep
+from jaxtree.runtime import disk_cache, settings
+from jaxtree.runtime.progress import announcing
+from jaxtree.runtime.user_code import user_code
+from jaxtree.runtime.workers import Pace
+
+Options = tuple[tuple[str, Any], ...]
+
+# Wide vectors are a quarter faster where the CPU has them; the older emitters compile faster.
+CPU_OPTIONS: Options = (
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_cpu_use_fusion_emitters", False),
+)
+UNOPTIMISED: Options = (
+    ("xla_backend_optimization_level", 0),
+    ("xla_cpu_parallel_codegen_split_count", 1),  # splitting then costs more than it saves
+)
+
+# A table holds this many rows for each device, or fewer if that would be more numbers.
+MOST_ROWS, MOST_NUMBERS = 64, 8448
+
+_compiling = threading.RLock()
+
+
+class Signature(NamedTuple):
+    """All that tells one program from another. The length of the book is not part of it."""
+
+    measure: Measure
+    structure: Any  # of the trade and the lattice
+    shapes: tuple[tuple[int, ...], ...]  # of the leaves of one row
+    per_point: tuple[bool, ...]
+    batch: int
+    devices: tuple[Any, ...]
+    options: Options
+    version: int  # of any user's code
+
+    @property
+    def columns(self) -> int:
+        return 1 + sum(map(math.prod, self.shapes))
+
+    @property
+    def capacity(self) -> int:
+        batches = max(min(MOST_ROWS, MOST_NUMBERS // self.columns) // self.batch, 1)
+        return batches * self.batch * len(self.devices)
+
+
+@dataclass
+class Program:
+    """`run` takes a table of rows to an array of (rows, numbers in a result, points)."""
+
+    run: Any
+    structure: Any  # of the results
+    shapes: list[tuple[int, ...]]  # of each result at one point
+    memory: int  # the bytes that one device needs to work in
+    pace: Pace = field(default_factory=Pace)
+
+
+def cpu_options() -> Options:
+    return CPU_OPTIONS if settings.optimises() else CPU_OPTIONS + UNOPTIMISED
+
+
+def program_for(signature: Signature) -> Program:
+    with _compiling:  # so that threads that want the same program compile it once
+        return _load_or_compile(signature)
+
+
+@lru_cache(256)
+def _load_or_compile(signature: Signature) -> Program:
+    users, folder = user_code(signature.structure), settings.cache_folder()
+    # Nothing could name a user's code so surely that another process may rely on the name.
+    if folder is None or users.parts or len(signature.devices) > 1:
+        return _compile(signature)
+    measure = getattr(signature.measure, "__qualname__", signature.measure)
+    described = signature._replace(measure=measure, structure=users.description, devices=())
+    name = disk_cache.entry_name(described, signature.devices[0])
+    with suppress(Exception):
+        if (payload := disk_cache.read(folder, name)) is not None:
+            (code, inputs, outputs), *rest = pickle.loads(payload)
+            device = signature.devices[0]
+            run = serialize_executable.deserialize_and_load(
+                code, inputs, outputs, device.client, [device]
+            )
+            return Program(run, *rest)
+    program = _compile(signature)
+    with suppress(Exception):
+        serialised = serialize_executable.serialize(program.run)
+        payload = pickle.dumps((serialised, program.structure, program.shapes, program.memory))
+        disk_cache.write(folder, name, payload)
+    return program
+
+
+@announcing("compiling")
+def _compile(signature: Signature) -> Program:
+    devices, batch = signature.devices, signature.batch
+    results: list[Any] = []
+    ends = np.cumsum([1, *map(math.prod, signature.shapes)]).tolist()
+    merge = not set(UNOPTIMISED) <= set(signature.options)
+
+    def measure_row(row: Array) -> Array:
+        pieces = zip(ends[:-1], ends[1:], signature.shapes, strict=True)
+        trade, lattice = signature.structure.unflatten(row[a:b].reshape(s) for a, b, s in pieces)
+        found = measure_sweep(signature.measure, trade, lattice, signature.per_point, merge)
+        leaves, structure = jax.tree.flatten(found)
+        # Terms that were changed as pytrees have not checked themselves.
+        sound = trade.nan_unless_valid()
+        results[:] = structure, [leaf.shape[1:] for leaf in leaves]
+        return jnp.concatenate([leaf.reshape(len(leaf), -1).T * sound for leaf in leaves])
+
+    def measure_table(table: Array) -> Array:
+        batches = table if batch == 1 else table.reshape(-1, batch, signature.columns)
+        # Traced once here, for both its shape and the loop.
+        measure = jax.jit(measure_row if batch == 1 else jax.vmap(measure_row))
+        like = measure.eval_shape(batches[0])
+
+        def fill(k: Array, found: Array) -> Array:
+            rows = lax.dynamic_index_in_dim(batches, k, keepdims=False)
+            return lax.dynamic_update_index_in_dim(found, measure(rows), k, 0)
+
+        filled = table[::batch, 0].sum().astype(int)
+        found = lax.fori_loop(0, filled, fill, jnp.zeros((len(batches), *like.shape)))
+        return found.reshape(len(table), *like.shape[-2:])
+
+    def measure_on_mesh(table: Array) -> Array:
+        """Rows are dealt to the devices in turn, so that a short table is shared evenly."""
+        spec = PartitionSpec(None, "trades")
+        found = jax.shard_map(
+            lambda dealt: measure_table(dealt[:, 0])[:, None],
+            mesh=mesh,
+            in_specs=spec,
+            out_specs=spec,
+            check_vma=False,
+        )(table.reshape(-1, len(devices), signature.columns))
+        return found.reshape(len(table), *found.shape[2:])
+
+    mesh, many = Mesh(np.array(devices), ("trades",)), len(devices) > 1
+    whole = NamedSharding(mesh, PartitionSpec()) if many else SingleDeviceSharding(devices[0])
+    function = jax.jit(
+        measure_on_mesh if many else measure_table, in_shardings=whole, out_shardings=whole
+    )
+    with jax.enable_x64(), jax.disable_jit(False), jax.set_mesh(None):
+        table = jax.ShapeDtypeStruct((signature.capacity, signature.columns), float)
+        compiled = function.lower(table).compile(
+            dict(signature.options) if xla_is_known() else None
+        )
+    structure, shapes = results
+    memory = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
+    return Program(compiled, structure, shapes, memory)

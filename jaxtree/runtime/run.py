@@ -1,0 +1,39 @@
+"""The one way in which a book is run, for Python and for the command."""
+
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxtree.core.precision import is_tracing
+from jaxtree.engine.sweeps import Measure
+from jaxtree.engine.valuation import Trade
+from jaxtree.lattices.base import Lattice
+from jaxtree.runtime.chunks import run_known
+from jaxtree.runtime.graph import run_traced
+from jaxtree.runtime.refinement import Results, refined
+
+
+def run(
+    measure: Measure,
+    book: Trade,
+    lattice: Lattice,
+    mesh: Mesh | None = None,
+    batch: int | None = None,
+    only: np.ndarray | None = None,
+) -> Any:
+    """Measure every trade on exactly this lattice. A known book may be run for `only` some."""
+    if is_tracing():
+        return run_traced(measure, book, lattice, mesh, batch)
+    return run_known(measure, book, lattice, mesh, batch, only)
+
+
+def run_refined(
+    measure: Measure,
+    book: Trade,
+    lattice: Lattice,
+    mesh: Mesh | None = None,
+    batch: int | None = None,
+) -> Results:
+    """`run`, with more steps for the trades of a known book that need them."""
+    return refined(lambda each, only: run(measure, book, each, mesh, batch, only), book, lattice)

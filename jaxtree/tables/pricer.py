@@ -1,0 +1,49 @@
+"""Measure the rows of a table, where one that fails must not stop the others."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxtree.arithmetic.base import FLOAT64, Arithmetic
+from jaxtree.core.terms import broadcast
+from jaxtree.engine.sweeps import Measure
+from jaxtree.engine.valuation import Trade
+from jaxtree.lattices.base import Lattice
+from jaxtree.measures.calls import DEFAULT_LATTICE, is_inaccurate, prepare
+from jaxtree.runtime.refinement import Results
+from jaxtree.runtime.run import run_refined
+
+GREEKS = ("delta", "gamma", "vega", "rho", "theta")
+
+
+class Pricer(NamedTuple):
+    """The arguments that `price` takes after the contract and the market."""
+
+    lattice: Lattice = DEFAULT_LATTICE
+    arithmetic: Arithmetic = FLOAT64
+    mesh: Mesh | None = None
+
+    def measure(self, measure: Measure, book: Trade) -> Results:
+        """What `price` or `greeks` computes, with NaN for a trade that they would raise for."""
+        book, lattice = prepare(book._replace(arithmetic=self.arithmetic), self.lattice)
+        return run_refined(measure, book, lattice, self.mesh)
+
+
+def in_rows(book: Trade, count: int) -> Trade:
+    """One row per trade, even if flags gave every field and so none varies."""
+    return broadcast((book, np.zeros(count)), flat=True)[0]
+
+
+def pick(book: Trade, rows: np.ndarray | int) -> Trade:
+    return jax.tree.map(lambda leaf: np.asarray(leaf[rows]), book)
+
+
+def accuracy_messages(results: Results) -> dict[int, str]:
+    rows = np.flatnonzero(is_inaccurate(results)).tolist()
+    return {row: accuracy_message(results["error"][row]) for row in rows}
+
+
+def accuracy_message(error: float) -> str:
+    return f"the price may be off by up to {error:.2g}: raise --steps"
