@@ -55,7 +55,7 @@ def run_quantize(
     )
     for rows, trades in numbered if folder else ():
         for place, row in enumerate(rows):
-            contract, market, _ = pick(trades, place)
+            contract, market, *_ = pick(trades, place)
             fixed = FixedPoint(bits, bits - whole, rounding)
             vectors = golden_vectors(contract, market, pricer.lattice, fixed)
             vectors.write_hex(Path(folder or "") / f"row-{row}")

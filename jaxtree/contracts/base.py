@@ -77,6 +77,10 @@ class Contract(Terms):
         """Whether this trade has an `offer`, in a batch where only some may."""
         return type(self).offer is not Contract.offer
 
+    def exercise_side(self) -> Numbers | None:
+        """s (+1 or -1) if the offer is s (spot - level) and exercise has a single boundary."""
+        return None
+
     def walls(self) -> Walls | None:
         """Barriers that are watched continuously. The default lattice puts nodes on them."""
         return None

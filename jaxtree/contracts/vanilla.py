@@ -53,6 +53,10 @@ class Vanilla(Option):
     def intrinsic(self, nodes: Nodes) -> Offer:
         return nodes.hinge_offer(self.strike, self.right)
 
+    def exercise_side(self) -> Numbers | None:
+        # A subclass may pay something else.
+        return self.right if type(self) is Vanilla and self.exercise.american is not None else None
+
     def anchor(self) -> Numbers:
         return self.strike
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtree.core.nodes import Offer, Walls
+from jaxtree.core.slicing import computed_once, read_run, write
 
 POINTS = 6
 
@@ -62,7 +63,7 @@ def polynomial(
     knots = jnp.expm1(log_grid.spacing / 2 * np.arange(POINTS))
     # Knots are in geometric progression, so each gap between two is a product.
     shrink, inverse = jnp.unstack(1 / (1 + knots)), jnp.unstack(1 / knots[1:])
-    at = jnp.sqrt(spots / log_grid.price(start)) - 1
+    at = computed_once(jnp.sqrt(spots / log_grid.price(start))) - 1
     table = [heights]
     for order in range(POINTS - 2):
         pairs = enumerate(pairwise(table[-1]))
@@ -85,7 +86,7 @@ def interpolate(
     """
     if not extend:
         cell = log_grid.cell(spots)
-        start = _keep_inside(log_grid, cell - 2, spots, walls)
+        start = computed_once(_keep_inside(log_grid, cell - 2, spots, walls))
         smooth = polynomial(log_grid, six_in_a_row(values, start), start, spots)
         return _in_narrow_corridor(log_grid, values, spots, walls, smooth)
     first, last = (log_grid.price(node) for node in (0, log_grid.width - 1))
@@ -152,7 +153,12 @@ def is_exercised(values: Array, offer: Offer, spot: Array) -> Array:
 
 
 def interpolate_exercisable(
-    log_grid: LogGrid, values: Array, spots: Array, offers: tuple[Offer, Offer], walls: Walls | None
+    log_grid: LogGrid,
+    node_spots: Array,
+    values: Array,
+    spots: Array,
+    offers: tuple[Offer, Offer],
+    walls: Walls | None,
 ) -> Array:
     """`interpolate` for values with an early-exercise boundary.
 
@@ -162,34 +168,35 @@ def interpolate_exercisable(
     """
     on_nodes, at_spots = offers
     premium = values - on_nodes.value
-    exercised = is_exercised(values, on_nodes, log_grid.price(np.arange(log_grid.width)))
+    exercised = is_exercised(values, on_nodes, node_spots)
     # A premium far above the gain from exercise is not quadratic: the payoff has a peak there.
-    slight = ~exercised & (premium < 8 * on_nodes.gain)
-    marks = 1 * exercised + 2 * slight
+    marks = jnp.where(exercised, 1.0, jnp.where(premium < 8 * on_nodes.gain, 2.0, 0.0))
     if walls is not None:
         first, last = _span(log_grid, walls)
-        marks = jnp.where(
-            (np.arange(log_grid.width) > first) & (np.arange(log_grid.width) < last), marks, 0
-        )
-    # XLA stores the result of a division, and recomputes anything cheaper for each of its uses.
-    one = lax.stop_gradient(log_grid.spacing / log_grid.spacing)
-    marks, cell = marks / one, log_grid.cell(spots)
-    near = {k: take(marks, cell + k) for k in range(-3, 5)}
+        marks *= (np.arange(log_grid.width) > first) & (np.arange(log_grid.width) < last)
+    marks = write(jnp.zeros((*marks.shape[:-1], log_grid.width + 8)), computed_once(marks), 3)
+    near = {k: read_run(marks, 3 + k, log_grid.width) for k in range(-3, 5)}
 
-    # The nearest boundary wins, and says where the six nodes start and which way the premium rises.
-    start, side = cell - 2, jnp.zeros_like(cell)
+    # For each cell the nearest boundary wins, and says where the six nodes start and which way
+    # the premium rises. One number holds both, and whether the cell is inside the region.
+    stencils = jnp.full(near[0].shape, 3.0 + 8)
     for gap in (3, 2, 1, 0):
         for sign, edge, offset in ((1, -gap, 1 - gap), (-1, gap + 1, gap - 5)):
             found = (near[edge] == 1) & (near[edge + sign] == 2)
-            start, side = jnp.where(found, cell + offset, start), jnp.where(found, sign, side)
+            stencils = jnp.where(found, offset + 5 + 8 * (sign + 1), stencils)
+    stencils = computed_once(stencils + 32 * ((near[0] == 1) & (near[1] == 1)))
+    cell = computed_once(log_grid.cell(spots))
+    stencil = computed_once(take(stencils, cell)).astype(int)
+    start, side, within = cell + (stencil & 7) - 5, (stencil >> 3 & 3) - 1, stencil >= 32
     if walls is not None:
         side = jnp.where((start >= first) & (start + POINTS - 1 <= last), side, 0)
-    start = _keep_inside(log_grid, jnp.where(side == 0, cell - 2, start), spots, walls)
-
-    start, side = (start / one).astype(int), (side / one).astype(int)
+        start = jnp.where(side == 0, cell - 2, start)
+    start = _keep_inside(log_grid, start, spots, walls)
 
     roots = jnp.sqrt(jnp.where(premium > 0, premium, 1e-300))
-    both = jnp.concatenate([values, roots], -1)
+    both = write(jnp.zeros((*roots.shape[:-1], 2 * log_grid.width)), values.astype(float), 0)
+    both = write(both, roots, log_grid.width)
+    start, side = computed_once(start), computed_once(side)
     heights = six_in_a_row(both, start + log_grid.width * abs(side))
 
     # The innermost node fades out as the boundary nears it, so that the price has no jump.
@@ -205,5 +212,5 @@ def interpolate_exercisable(
         _in_narrow_corridor(log_grid, values, spots, walls, read),
         at_spots.value + read * read,
     )
-    inside = ((near[0] == 1) & (near[1] == 1)) | ((side != 0) & (read < 0))
+    inside = within | ((side != 0) & (read < 0))
     return jnp.where(inside | (held < at_spots.value), at_spots.value, held)

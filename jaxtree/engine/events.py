@@ -18,20 +18,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtree.arithmetic.base import Arithmetic
 from jaxtree.contracts.base import Contract, Event
 from jaxtree.core.nodes import ON_WALL, Nodes, Offer, Walls
+from jaxtree.core.slicing import computed_once
 from jaxtree.core.terms import SAME_DATE, Module
-from jaxtree.engine.rollback import rollback
 from jaxtree.lattices.base import Dates, Tree
 from jaxtree.lattices.timeline import first_index
 from jaxtree.markets.dividends import DividendSchedule
-
-# Events are most of the code to compile. Up to this size, a copy each step is worth halving it.
-SMALL_SLICE = 1024
 
 
 class Moment(NamedTuple):
@@ -43,9 +40,6 @@ class Moment(NamedTuple):
 
 # From the values just after a date to those just before it.
 Action = Callable[[Tree, Moment, Array], Array]
-
-# Makes a step's record from its values before any event, and the slice they came from.
-Observer = Callable[[Array, Array, Moment], Any]
 
 
 class Schedule(Module):
@@ -75,11 +69,6 @@ class Schedule(Module):
             kinds.append((dates, partial(self._event, event)))
         return kinds
 
-    def roll(self, tree: Tree, observe: Observer = lambda *_: None) -> tuple[Array, Any]:
-        """Today's values on the nodes, and a record of each step."""
-        first, seen = self.roll_slices(tree, observe)
-        return tree.values(first), seen
-
     def walls_reached(self, tree: Tree, nodes: Nodes, step: Any) -> Array:
         walls = self.contract.walls()
         assert walls is not None
@@ -88,46 +77,27 @@ class Schedule(Module):
             return reached
         return reached & _watching(walls, nodes.time) & tree.takes_time(step)
 
-    def roll_slices(self, tree: Tree, observe: Observer) -> tuple[Array, Any]:
-        arithmetic, contract = self.arithmetic, self.arithmetic.narrow(self.contract)
-        dated = self.dated()
-        actions = [action for _, action in dated] + [self._regrid] * tree.regrids
+    def held(self, tree: Tree, later: Array, moment: Moment) -> tuple[Nodes, Array, Offer | None]:
+        """A step's nodes, their values if the contract is held through it, and any offer."""
+        arithmetic = self.arithmetic
+        nodes = arithmetic.nodes(arithmetic.narrow(tree.nodes(*moment)))
+        values = arithmetic.expectation(tree, later, moment.step)
+        return nodes, values, arithmetic.narrow(self.contract).offer(nodes)
 
-        def on_slice(action: Action) -> Callable[[Moment, Array], Array]:
-            def apply(moment: Moment, stored: Array) -> Array:
-                after = tree.values(stored)
-                before = jnp.broadcast_to(action(tree, moment, after), after.shape)
-                return arithmetic.store(tree, before, tree.before(moment.step))
+    def step(self, tree: Tree, later: Array, moment: Moment) -> Array:
+        """The values at the start of a step, after any event."""
+        nodes, values, offer = self.held(tree, later, moment)
+        if offer is not None:
+            side = self.contract.exercise_side()
+            values = tree.exercise(nodes, values, offer, side, later, moment.step)
+        if self.contract.walls() is None:
+            return values
+        hit = self.arithmetic.encode(self._touched(nodes, values))
+        return jnp.where(self.walls_reached(tree, tree.nodes(*moment), moment.step), hit, values)
 
-            return apply
-
-        def advance(later: Array, spare: Array, moment: Moment) -> tuple[Array, Any]:
-            exact = tree.nodes(*moment)
-            nodes = arithmetic.nodes(arithmetic.narrow(exact))
-            values = arithmetic.expectation(tree, later, moment.step)
-            if (offer := contract.offer(nodes)) is not None:
-                values = nodes.exercise(values, offer)
-            if contract.walls() is not None:
-                hit = arithmetic.encode(self._touched(nodes, values))
-                values = jnp.where(self.walls_reached(tree, exact, moment.step), hit, values)
-            stored = arithmetic.overwrite(tree, spare, values, later, moment.step)
-            if actions:
-                branches = [lambda _, unchanged: unchanged, *map(on_slice, actions)]
-                stored = lax.switch(moment.step.kind, branches, moment, stored)
-            return stored, observe(values, later, moment)
-
-        passed, at_expiry = {}, {}
-        for kind, (dates, _) in enumerate(dated, 1):
-            if dates.name in (event.name for event in self.events()):
-                so_far = lax.cumsum(1 * (tree.steps.kind == kind), reverse=True)
-                passed[dates.name] = so_far + (dates.times <= SAME_DATE).sum()
-                at_expiry[dates.name] = passed[dates.name][0]
-        nodes = tree.nodes(tree.final, at_expiry)
-        paid = arithmetic.encode(self._at_expiry(tree, nodes))
-        paid = self._walled(arithmetic.nodes(nodes), paid)
-        last = arithmetic.store(tree, paid, tree.final)
-        paired = not actions or last.size > SMALL_SLICE
-        return rollback(advance, last, Moment(tree.steps, passed), tree.taken, paired)
+    def at_expiry(self, tree: Tree, nodes: Nodes) -> Array:
+        paid = self.arithmetic.encode(self._paid_at_expiry(tree, nodes))
+        return self._walled(self.arithmetic.nodes(nodes), paid)
 
     def today(self, tree: Tree, values: Array, spots: Array) -> tuple[Array, Offer | None]:
         """The value at each of today's spots, and any offer there."""
@@ -162,7 +132,7 @@ class Schedule(Module):
         # With the weights' derivatives from the start, JAX need not retrace each loop to find them.
         return self.contract.payoff(nodes) + jnp.zeros(nodes.shape) * nodes.move.weights[0]
 
-    def _at_expiry(self, tree: Tree, nodes: Nodes) -> Array:
+    def _paid_at_expiry(self, tree: Tree, nodes: Nodes) -> Array:
         contract, paid = self.contract, self._payoff(nodes)
         if contract.allows_for_exercise:
             return paid
@@ -208,11 +178,14 @@ class Schedule(Module):
         assert self.dividends is not None
         nodes = tree.nodes(tree.before(step), moment.passed)
         cash, kept = self.dividends.cash[step.entry], 1 - self.dividends.fraction[step.entry]
-        floored = kept * nodes.hinge(cash / kept, jnp.ones(()))
+        floored = computed_once(kept * nodes.hinge(cash / kept, jnp.ones(())))
         values = tree.reread(after, step, abs(floored), None)
+        worthless = tree.at_zero(after, step)
+        if walls is None:
+            values = self._or_exercised_below(tree, moment, abs(floored), values)
+            worthless = self._or_exercised_below(tree, moment, jnp.zeros(1), worthless)
         # Smoothing takes a few landings below zero, where the value is continued by reflection.
-        worthless = tree.reread(after, step, jnp.zeros(1), None)
-        values = jnp.where(floored < 0, 2 * worthless - values, values)
+        values = computed_once(jnp.where(floored < 0, 2 * worthless - values, values))
         if walls is None:
             return self.contract.or_exercised(nodes, values)
         watched = walls.only_if(_watching(walls, nodes.time - 2 * SAME_DATE))
@@ -227,7 +200,14 @@ class Schedule(Module):
             before = nodes.above((watched.lower + cash) / kept, before, fallen)
         return self._walled(nodes, before)
 
-    def _regrid(self, tree: Tree, moment: Moment, after: Array) -> Array:
+    def _or_exercised_below(self, tree: Tree, moment: Moment, spots: Array, held: Array) -> Array:
+        """A dividend can take the spot below every node, and so past an exercise boundary."""
+        if self.contract.exercise_side() is None:
+            return held
+        nodes = tree.nodes(*moment)
+        return self.contract.or_exercised(tree.points(nodes, spots), held, spots < nodes.spots[0])
+
+    def regrid(self, tree: Tree, moment: Moment, after: Array) -> Array:
         nodes = tree.nodes(tree.before(moment.step), moment.passed)
         values = tree.reread(after, moment.step, nodes.spots, None)
         if (walls := self.contract.walls()) is None:

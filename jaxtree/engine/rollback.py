@@ -1,8 +1,12 @@
-"""The one backward induction. It knows no product and no scheme."""
+"""The one backward induction. It knows no product and no scheme.
+
+It is a scan over runs of steps, latest first. A stencil cannot overwrite its own input, so within
+a run each iteration takes two steps between two buffers, and copies nothing.
+"""
 
 from collections.abc import Callable
 from operator import itemgetter
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,55 +14,89 @@ from jax import Array, lax
 
 from jaxtree.engine.kernel import as_one_kernel, before_kernel
 
-Slice = TypeVar("Slice")
+Slice = Any
+
+# `advance(later, spare, step)` gives the slice one step earlier, which it may write into `spare`,
+# and anything to record.
+Advance = Callable[[Slice, Slice, Any], tuple[Slice, Any]]
+
+
+class ListedRun(NamedTuple):
+    """Steps that are all laid out beforehand, one row each. It has every kind of derivative.
+
+    Reverse mode stores the buffers alone and recomputes the rest. Unless `paired`, an iteration
+    takes one step and makes a copy, which is half the code to compile.
+    """
+
+    advance: Advance
+    steps: Any
+    paired: bool
+
+    def take(self, last: Slice) -> tuple[Slice, Any]:
+        count = 2 if self.paired else 1
+
+        @jax.checkpoint
+        def iteration(buffers: list[Slice], rows: Any) -> tuple[list[Slice], list[Any]]:
+            buffers, seen = list(buffers), []
+            for k in range(count):
+                step = jax.tree.map(itemgetter(k), rows)
+                buffers[k - 1], record = self.advance(buffers[k], buffers[k - 1], step)
+                seen.append(record)
+            return buffers, seen
+
+        (first, *_), seen = lax.scan(iteration, [last] * count, split(self.steps, -1, count))
+        return first, jax.tree.map(_interleave, *seen)
+
+
+class CountedRun(NamedTuple):
+    """A traced number of steps with no date among them, and then the event that they follow.
+
+    A trade pays for its own steps and dates alone, but the loop has no reverse mode.
+    """
+
+    advance: Advance
+    length: Array
+    latest: Any  # step
+    earlier: Callable[[Any], Any]  # from a step to the one before it
+    event: Callable[[Slice], Slice]
+
+    def take(self, last: Slice) -> tuple[Slice, None]:
+        def iteration(carry: Any) -> Any:
+            left, even, odd, step = carry
+            odd, _ = self.advance(even, odd, step)
+            even, _ = self.advance(odd, even, step := self.earlier(step))
+            return left - 2, even, odd, self.earlier(step)
+
+        start = self.length, last, last, self.latest
+        left, even, odd, _ = lax.while_loop(lambda carry: carry[0] > 0, iteration, start)
+        # An odd count takes one step too many, which leaves the buffer before it as it was.
+        first = jax.tree.map(lambda a, b: jnp.where(left == 0, a, b), even, odd)
+        return self.event(first), None
 
 
 def rollback(
-    advance: Callable[[Slice, Slice, Any], tuple[Slice, Any]],
+    run_of: Callable[[Any], ListedRun | CountedRun],
     last: Slice,
-    steps: Any,
+    runs: Any,
     taken: Array | None = None,
-    paired: bool = True,
 ) -> tuple[Slice, Any]:
-    """Carry the slice `last` from expiry back to today; return it and each step's record.
+    """Carry the slice `last` from expiry back to today; return it and each run's records.
 
-    `steps` is a pytree with an even number of rows, latest first. `advance(later, spare, step)`
-    returns the slice one step earlier, which it may write into `spare`, and anything to record. A
-    stencil cannot overwrite its own input, so each iteration takes two steps between two buffers
-    and copies nothing. Unless `paired`, it takes one step and makes a copy, which is half the code
-    to compile. Reverse mode stores the buffers alone and recomputes the rest.
-
-    `taken` cuts the steps into equal blocks and says which to take, so that trees of different
-    lengths can share one compiled loop. Nothing is recorded then.
+    `runs` is a pytree with a row for each run, which `run_of` makes the run from. If `taken` says
+    which of them to take, trees of different lengths can share the loop, and nothing is recorded.
     """
-    count = 2 if paired else 1
 
-    @jax.checkpoint
-    def iteration(buffers: list[Slice], rows: Any) -> tuple[list[Slice], list[Any]]:
-        buffers, seen = list(buffers), []
-        for k in range(count):
-            step = jax.tree.map(itemgetter(k), rows)
-            buffers[k - 1], record = advance(buffers[k], buffers[k - 1], step)
-            seen.append(record)
-        return buffers, seen
+    def take(later: Slice, row: Any) -> tuple[Slice, Any]:
+        wanted, run = row
+        if wanted is None:
+            return run_of(run).take(later)
+        return lax.cond(wanted, lambda: run_of(run).take(later)[0], lambda: later), None
 
-    def scan(buffers: list[Slice], rows: Any) -> tuple[list[Slice], list[Any]]:
-        return lax.scan(iteration, buffers, _split(rows, -1, count))
-
-    start = [before_kernel(last)] * count
-    if taken is None:
-        (today, *_), seen = as_one_kernel(lambda: scan(start, steps))
-        return today, jax.tree.map(_interleave, *seen)
-
-    def block(buffers: list[Slice], part: Any) -> tuple[list[Slice], None]:
-        wanted, rows = part
-        return lax.cond(wanted, lambda: scan(buffers, rows)[0], lambda: buffers), None
-
-    blocks = taken, _split(steps, len(taken), -1)
-    return as_one_kernel(lambda: lax.scan(block, start, blocks)[0])[0], None
+    start = before_kernel(last)
+    return as_one_kernel(lambda: lax.scan(take, start, (taken, runs)))
 
 
-def _split(steps: Any, outer: int, inner: int) -> Any:
+def split(steps: Any, outer: int, inner: int) -> Any:
     return jax.tree.map(lambda rows: rows.reshape(outer, inner, *rows.shape[1:]), steps)
 
 

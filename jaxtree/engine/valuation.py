@@ -18,6 +18,7 @@ from jaxtree.core.arguments import check_dates
 from jaxtree.core.checks import Check
 from jaxtree.core.nodes import Offer
 from jaxtree.engine.events import Schedule
+from jaxtree.engine.stepping import roll_counted, roll_listed
 from jaxtree.lattices.base import Lattice, Tree, TreeSpec
 from jaxtree.lattices.timeline import row
 
@@ -31,6 +32,7 @@ class Trade(NamedTuple):
     contract: Contract
     market: Any
     arithmetic: Arithmetic = FLOAT64
+    quote: Any = None  # for a measure that works back from a price
 
     def schedule(self) -> Schedule:
         return Schedule(self.contract, self.market.dividend_schedule(), self.arithmetic)
@@ -105,16 +107,14 @@ def tree_spec(schedule: Schedule, root: Array, sweep: bool, today: Array) -> Tre
         exercisable=jnp.asarray(contract.exercisable()),
         stepwise=contract.exercisable() is not False,
         linear_tails=contract.linear_tails,
+        exercise_side=contract.exercise_side(),
     )
 
 
-def sized_tree(
-    schedule: Schedule, market: Any, lattice: Lattice, spec: TreeSpec, variant: Any
-) -> tuple[Schedule, Tree]:
-    """A tree, and the schedule with its contract's state grid laid out for it."""
-    tree = lattice.tree(spec, market, variant)
+def sized_for(tree: Tree, schedule: Schedule, spec: TreeSpec, market: Any) -> Schedule:
+    """The schedule with its contract's state grid laid out for a tree."""
     contract = schedule.contract.sized(tree.extent(spec, lax.stop_gradient(market)))
-    return Schedule(contract, schedule.dividends, schedule.arithmetic), tree
+    return Schedule(contract, schedule.dividends, schedule.arithmetic)
 
 
 def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valuation:
@@ -123,10 +123,13 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
     trade = trade.arithmetic.guard(trade)
     schedule, spots, scale = per_unit(trade, lattice)
     spec = tree_spec(schedule, root, spots.shape[-1] > 1, today)
+    tree_of = lattice.trees(spec, trade.market)
 
     def solve(variant: Any) -> tuple[Schedule, Tree, Array]:
-        sized, tree = sized_tree(schedule, trade.market, lattice, spec, variant)
-        return sized, tree, sized.roll(tree)[0]
+        tree = tree_of(variant)
+        sized = sized_for(tree, schedule, spec, trade.market)
+        first = roll_counted(sized, tree) if tree.counted else roll_listed(sized, tree)[0]
+        return sized, tree, tree.values(first)
 
     variants = lattice.variants(spec)
     solved: Any
@@ -177,7 +180,7 @@ def _value_at(
     else:
         readings = lax.map(partial(_read, spots), solved)
     prices, best = readings.price, jax.tree.map(itemgetter(0), readings)
-    price = lattice.combine(spec, market, prices)
+    price = lattice.combine(spec, market, prices, lax.stop_gradient(spots))
     error = lattice.error_estimate(spec, *lax.stop_gradient((market, prices, spots)))
     error = jnp.where(best.rough, lax.stop_gradient(abs(prices[0] - prices[-1])) + error, error)
     error = jnp.where(jnp.any(readings.overflowed), jnp.inf, error)

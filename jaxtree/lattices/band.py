@@ -1,13 +1,14 @@
-"""The tree of one asset: a band of equally spaced log prices that follows the forward.
+"""The tree of one asset: a band of equally spaced log prices that keeps near the forward.
 
 Nodes that the spot is all but certain not to reach are left out, so that work grows as
 steps^1.5 rather than steps^2 and every slice has the same shape.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +16,11 @@ from jax import Array, lax
 
 from jaxtree.core.interpolation import LogGrid, interpolate
 from jaxtree.core.nodes import Move, Nodes, Offer, TreeExtent, Walls, weighted_sum
+from jaxtree.core.slicing import computed_once, read_run, write
 from jaxtree.core.terms import SAME_DATE
 from jaxtree.lattices.base import Tree, TreeSpec
 from jaxtree.lattices.local_weights import chance_of_moving, linear_probabilities
-from jaxtree.lattices.timeline import Periods, Timeline, row, sum_before, total
+from jaxtree.lattices.timeline import Periods, places, row, sum_before, total
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.markets.market import Accrual, Market
 
@@ -42,117 +44,177 @@ class Branching(NamedTuple):
 
 class Step(NamedTuple):
     period: Array
+    place: Array  # how many steps of its period come before it
     time: Array
     centre: Array  # the price at the middle node
-    shift: Array  # where the lowest branch of a node lands, in nodes
+    shift: Array | None  # where the lowest branch of a node lands, in nodes; None for one below
     moving: Array | None  # under a local vol, each node's chance of an up or down move
     kind: Array
     entry: Array
     centre_before: Array | None  # just before its event, if events may lay the nodes out anew
 
 
+class Period(NamedTuple):
+    """What is the same for all the steps between two dates."""
+
+    start: Array
+    years: Array  # of one step
+    steps: Array
+    takes_time: Array
+    kind: Array
+    entry: Array
+    grid: Array
+    spacing: Array
+    base: Array  # the price of the node that is counted as 0, at the start
+    node_drift: Array  # in log price, per step
+    target: Array  # the node that should be in the middle at the start; not a whole number
+    pull: Array | None  # how far that moves each step; None if the band stays on its nodes
+    centre_before: Array | None
+    move: Move
+    tilts: tuple[Array, ...] | None  # what the weights gain per unit of `Step.moving`
+    first_chance: Array | None  # where the band lies in `Band.chances` if its middle is node 0
+
+
+def _nearest(target: Array) -> Array:
+    # The odd offset keeps symmetric trees away from ties, which rounding could flip.
+    return jnp.floor(target + 0.4863)
+
+
 class Band(Tree):
     """A slice has ghost nodes at each end, where the values continue linearly in the spot."""
 
-    steps: Step
-    final: Step
     valid: Array
-    moves: Move  # one row per period
-    tilts: tuple[Array, ...] | None  # what the weights gain per unit of `Step.moving`
-    lengths: Array  # of each period
-    grids: Array  # one per period
+    periods: Period  # one row each
     spacings: Array  # one per grid
     ratios: Array  # (grids, nodes): each node's price over the centre's
     slopes: Array  # (grids, 2, places): distances in price from an edge node, in edge cells
+    chances: Array | None  # under a local vol, a table of `Step.moving` for each period
+    most: int = eqx.field(static=True)  # a bound on the steps, but for those of a spare period
 
     @classmethod
     def lay(
         cls,
-        timeline: Timeline,
+        periods: Periods,
+        counts: Array,
+        most: int,
         branching: Branching,
         spacings: Array,
         half_width: int,
         origin: Array,
         centre_offset: Array,
-        moves_grid: Array | None = None,
+        moves_grid: bool = False,
         valid: Array | bool = True,
+        follows: bool = True,
         **fields: Any,
     ) -> Self:
-        """Put a node on `origin` today, and the middle one about `centre_offset` above its forward.
+        """Put a node on `origin` today, and the middle one about `centre_offset` above it.
 
-        `centre_offset` is in log price, one per period, and changes only where the layout does.
-
-        `moves_grid` marks the periods whose event carries the values over to a new layout.
+        `centre_offset` is in log price, one per period. It changes only with the events that carry
+        the values over to a new layout, if the tree `moves_grid`. Besides, the
+        nodes drift, and if the band `follows` the forward its middle moves from node to node.
         """
-        periods, spread = timeline.periods, timeline.spread
         accrual, node_drift, probabilities, grids, local = branching
         ghosts = len(probabilities) - 1
         below = ghosts // 2
         spacing = spacings if len(spacings) == 1 else spacings[grids]
+        counts = jnp.maximum(counts.astype(int), 1)
 
-        # The middle node follows the forward by whole nodes, at most one branch each step.
-        limits = -0.999 * below * spacing, 0.999 * spacing
-        pull = lax.stop_gradient(jnp.clip(accrual.rate - accrual.div_yield - node_drift, *limits))
-        target = spread(centre_offset) + timeline.accumulate(pull)
-        drifted = timeline.accumulate(node_drift)
-
-        def nearest(target: Array) -> Array:
-            # The odd offset keeps symmetric trees away from ties, which rounding could flip.
-            return jnp.floor(lax.stop_gradient(target / spread(spacing)) + 0.4863)
-
-        middle = nearest(target)
-        arrival = jnp.concatenate([middle[:1], middle[:-1]])
-        before = None
-        if moves_grid is not None:
-            moved = jnp.roll(timeline.at_period_start(moves_grid), 1)
-            arrival = jnp.where(moved, nearest(target + spread(pull)), arrival)
-            reached = origin * jnp.exp(drifted + spread(node_drift) + arrival * spread(spacing))
-            before = jnp.roll(reached, -1)
+        pull = None
+        if follows:  # by whole nodes, and at most one branch each step
+            limits = -0.999 * below * spacing, 0.999 * spacing
+            pull = jnp.clip(accrual.rate - accrual.div_yield - node_drift, *limits)
+            centre_offset = centre_offset + sum_before(pull * counts)
+            pull = lax.stop_gradient(pull / spacing)
+        target = lax.stop_gradient(centre_offset / spacing)
+        end = target if pull is None else target + pull * counts
+        base, before = origin * jnp.exp(sum_before(node_drift * counts)), None
+        if moves_grid:
+            before = base * jnp.exp(jnp.roll(_nearest(end) * spacing, 1))
         width = -(-(2 * half_width + 1) // VECTOR) * VECTOR
-        discount, moving, tilts = jnp.exp(-accrual.rate), None, None
+        discount, chances, first_chance, tilts = jnp.exp(-accrual.rate), None, None, None
         if local is not None:
             probabilities, gains, least = linear_probabilities(accrual, spacing)
             tilts = tuple(discount * gain for gain in gains)
-            first = lax.stop_gradient(
-                (centre_offset + sum_before(pull * timeline.counts)) / spacing
-            )
-            moving, fits = chance_of_moving(
-                local, timeline, origin, spacing, least, first, middle, width
-            )
+            first = jnp.floor(target)
+            chances = chance_of_moving(local, periods, counts, origin, spacing, least, first, width)
+            first_chance = (2 * jnp.arange(len(counts)) + 0.5) * width - first
+            fits = (abs(end - first) < width // 2).all() & (chances <= 1 + 1e-12).all()
         else:
             fits = total(reduce(jnp.add, [1 - (p > -1e-12) for p in probabilities])) == 0
-        steps = Step(
-            moving=moving,
-            period=timeline.period,
-            time=timeline.times,
-            centre=origin * jnp.exp(drifted + middle * spread(spacing)),
-            shift=(middle - arrival - below).astype(int),
-            kind=timeline.at_period_start(periods.kind),
-            entry=timeline.at_period_start(periods.entry),
-            centre_before=before,
-        )
-        moves = Move(
+        move = Move(
             interest=-jnp.expm1(-accrual.rate),
             payout=-jnp.expm1(-accrual.div_yield),
             factors=tuple(jnp.exp(node_drift + spacing * (k - below)) for k in range(ghosts + 1)),
             weights=tuple(discount * probability for probability in probabilities),
         )
+        table = Period(
+            start=periods.start,
+            years=periods.length / counts,
+            steps=counts,
+            takes_time=periods.length > SAME_DATE,
+            kind=periods.kind,
+            entry=periods.entry,
+            grid=grids,
+            spacing=spacing,
+            base=base,
+            node_drift=node_drift,
+            target=target,
+            pull=pull,
+            centre_before=before,
+            move=move,
+            tilts=tilts,
+            first_chance=first_chance,
+        )
         # A ghost's branches reach from 2 ghosts below to 2 ghosts above an edge node.
         reach = spacings[:, None, None] * np.arange(-2 * ghosts, 2 * ghosts + 1)
         inward = spacings[:, None, None] * np.array([[1], [-1]])
         return cls(
-            steps=jax.tree.map(lambda rows: rows[1:], steps),
-            final=jax.tree.map(lambda rows: rows[0], steps),
             valid=jnp.logical_and(fits, valid),
-            tilts=tilts,
-            moves=moves,
-            lengths=periods.length,
-            grids=grids,
+            periods=table,
             spacings=spacings,
             ratios=jnp.exp(spacings[:, None] * (np.arange(width) - width // 2)),
             slopes=jnp.expm1(reach) / jnp.expm1(inward),
+            chances=chances,
+            most=most,
             **fields,
         )
+
+    def period(self, index: Array | int) -> Period:
+        return jax.tree.map(lambda rows: row(rows, index), self.periods)
+
+    def step_at(self, index: Array | int, place: Array | int) -> Step:
+        """The step of period `index` that has `place` others before it."""
+        period, shift, moving = self.period(index), None, None
+        middle = _nearest(period.target)
+        if period.pull is not None:
+            middle, arrival = (_nearest(period.target + (place + k) * period.pull) for k in (0, 1))
+            shift = (middle - arrival - self.ghosts // 2).astype(int)
+        if self.chances is not None and period.first_chance is not None:
+            moving = read_run(self.chances, (period.first_chance + middle).astype(int), self.width)
+        return Step(
+            period=jnp.asarray(index),
+            place=jnp.asarray(place),
+            time=period.start + place * period.years,
+            centre=period.base * jnp.exp(place * period.node_drift + middle * period.spacing),
+            shift=shift,
+            moving=moving,
+            kind=jnp.where(place == 0, period.kind, 0),
+            entry=period.entry,
+            centre_before=period.centre_before,
+        )
+
+    @property  # type: ignore[misc]
+    def steps(self) -> Step:
+        index, place = places(self.periods.steps, self.most)
+        return jax.vmap(self.step_at)(index[1:], place[1:])
+
+    @property
+    def first(self) -> Step:
+        return self.step_at(0, 0)
+
+    @property  # type: ignore[misc]
+    def final(self) -> Step:
+        return self.step_at(len(self.periods.steps) - 1, self.periods.steps[-1])
 
     @property
     def width(self) -> int:
@@ -160,22 +222,27 @@ class Band(Tree):
 
     @property
     def ghosts(self) -> int:
-        return len(self.moves.weights) - 1
+        return len(self.periods.move.weights) - 1
+
+    @property
+    def margin(self) -> int:
+        """How many entries of a slice lie beyond its nodes at each end: at least its ghosts."""
+        return self.ghosts
 
     def grid(self, step: Step) -> Array:
-        return row(self.grids, step.period)
+        return row(self.periods.grid, step.period)
 
     def log_grid(self, step: Step) -> LogGrid:
-        return LogGrid(step.centre, row(self.spacings, self.grid(step)), self.width)
+        return LogGrid(step.centre, row(self.periods.spacing, step.period), self.width)
 
     def move(self, step: Step) -> Move:
-        move = jax.tree.map(lambda rows: row(rows, step.period), self.moves)
-        if self.tilts is None or step.moving is None:
-            return move
-        pairs = zip(move.weights, self.tilts, strict=True)
-        return move._replace(
-            weights=tuple(w + row(tilt, step.period) * step.moving for w, tilt in pairs)
+        move, tilts = jax.tree.map(
+            lambda rows: row(rows, step.period), (self.periods.move, self.periods.tilts)
         )
+        if tilts is None or step.moving is None:
+            return move
+        pairs = zip(move.weights, tilts, strict=True)
+        return move._replace(weights=tuple(w + tilt * step.moving for w, tilt in pairs))
 
     def nodes(self, step: Step, passed: dict[str, Array]) -> Nodes:
         spots = row(self.ratios, self.grid(step)) * step.centre
@@ -191,10 +258,15 @@ class Band(Tree):
         return step._replace(centre=step.centre_before, period=step.period - 1)
 
     def takes_time(self, step: Step) -> Array:
-        return row(self.lengths, step.period) > SAME_DATE
+        return row(self.periods.takes_time, step.period)
 
     def reread(self, values: Array, step: Step, spots: Array, walls: Walls | None) -> Array:
         return interpolate(self.log_grid(step), values, spots, walls, extend=True)
+
+    def at_zero(self, values: Array, step: Step) -> Array:
+        """The values at a spot of zero, on the line through the two lowest nodes."""
+        lowest, spacing = values[..., :1], self.log_grid(step).spacing
+        return lowest - (values[..., 1:2] - lowest) / jnp.expm1(spacing)
 
     def highest_spot(self, spec: TreeSpec) -> Array:
         return spec.root
@@ -219,55 +291,59 @@ class Band(Tree):
         return TreeExtent(envelope, self.width * interleave, spacing, 1.0, spec.sweep, smooth=False)
 
     def successors(self, later: Array, step: Step) -> Sequence[Array] | None:
-        start = self.ghosts + step.shift
-        return [_window(later, start + k, self.width) for k in range(self.ghosts + 1)]
+        return self._branches(later, self.margin, step, self.width)
+
+    def _branches(self, values: Array, start: int, step: Step, size: int) -> list[Array]:
+        """Where each branch leads from `size` entries in a row."""
+        lowest = start - 1 if step.shift is None else start + step.shift
+        return [read_run(values, lowest + k, size) for k in range(self.ghosts + 1)]
 
     def store_flat(self, values: Array, spare: Array | None = None) -> Array:
         if spare is None:
-            return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(self.ghosts,) * 2], "edge")
-        return lax.dynamic_update_slice_in_dim(spare, values, self.ghosts, -1)
+            return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(self.margin,) * 2], "edge")
+        return write(spare, values, self.margin)
 
     def expectation(self, later: Array, step: Step) -> Array:
-        return _weigh(self.move(step).weights, later, self.ghosts + step.shift, self.width)
+        branches = self._branches(later, self.margin, step, self.width)
+        return weighted_sum(self.move(step).weights, branches)
 
-    def _edges(self, stored: Array) -> list[tuple[Array, Array]]:
-        """At each end, the value on the edge node and its change to the next node inward."""
-        low, high = self.ghosts, self.ghosts + self.width - 1
-        pairs = [
-            (stored[..., a : a + 1], stored[..., b : b + 1])
-            for a, b in ((low, low + 1), (high, high - 1))
-        ]
-        return [(edge, inner - edge) for edge, inner in pairs]
+    def _ends(self, values: Array, step: Step) -> Iterator[tuple[Array, Array, Array, int, int]]:
+        """For each end: the value on the edge node and its change to the next node inward, the
+        `slopes` and where the ghosts begin in them, and where the ghosts begin in a slice."""
+        count, middle = 1 if step.shift is None else self.ghosts, 2 * self.ghosts
+        under, over = row(self.slopes, self.grid(step))
+        for edge, inner, slopes, start, place in (
+            (0, 1, under, middle - count, self.margin - count),
+            (self.width - 1, self.width - 2, over, middle + 1, self.margin + self.width),
+        ):
+            value = read_run(values, edge, 1)
+            yield value, read_run(values, inner, 1) - value, slopes, start, place
 
     def store(self, values: Array, step: Step) -> Array:
-        ghosts = self.ghosts
-        (low, rise), (high, fall) = self._edges(
-            jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(ghosts, ghosts)])
-        )
-        under, over = row(self.slopes, self.grid(step))
-        parts = (
-            low + rise * under[ghosts : 2 * ghosts],
-            values,
-            high + fall * over[2 * ghosts + 1 : 3 * ghosts + 1],
-        )
-        return jnp.concatenate(parts, -1)
+        count = 1 if step.shift is None else self.ghosts
+        blank = jnp.zeros((*values.shape[:-1], self.width + 2 * self.margin), values.dtype)
+        values = computed_once(values)
+        stored = write(blank, values, self.margin)
+        for edge, change, slopes, start, place in self._ends(values, step):
+            ghosts = edge + change * read_run(slopes, start, count)
+            stored = write(stored, ghosts.astype(stored.dtype), place)
+        return stored
 
     def overwrite(self, spare: Array, values: Array, later: Array, step: Step) -> Array:
         # Ghosts are rolled back from the later slice: reading the new one would make XLA copy it.
-        ghosts = self.ghosts
+        count = 1 if step.shift is None else self.ghosts
         stored = self.store_flat(values, spare)
-        ends = zip(self._edges(later), row(self.slopes, self.grid(step)), (0, -1), strict=True)
-        for (edge, change), slopes, end in ends:
+        for edge, change, slopes, start, place in self._ends(self.values(later), step):
+            end = 0 if place < self.margin else -1
             weights = [w[end] if w.ndim else w for w in self.move(step).weights]
-            start, place = (2 * ghosts + 1, ghosts + self.width) if end else (ghosts, 0)
-            ghost = sum(weights) * edge + change * _weigh(
-                weights, slopes, start + step.shift, ghosts
+            slope = weighted_sum(weights, self._branches(slopes, start, step, count))
+            stored = write(
+                stored, (sum(weights) * edge + change * slope).astype(stored.dtype), place
             )
-            stored = lax.dynamic_update_slice_in_dim(stored, ghost.astype(stored.dtype), place, -1)
         return stored
 
     def values(self, stored: Array) -> Array:
-        return stored[..., self.ghosts : -self.ghosts]
+        return read_run(stored, self.margin, self.width)
 
     def read(
         self, values: Array, spots: Array, offers: tuple[Offer, Offer] | None, walls: Walls | None
@@ -285,20 +361,9 @@ class Band(Tree):
         return centre + move * (over + (move - up) * (over - under) / (up - down))
 
 
-def _window(values: Array, start: Array, size: int) -> Array:
-    return lax.dynamic_slice_in_dim(values, start, size, -1, allow_negative_indices=False)
-
-
-def _weigh(weights: Sequence[Array], values: Array, start: Array, size: int) -> Array:
-    return weighted_sum(weights, [_window(values, start + k, size) for k in range(len(weights))])
-
-
-def follow_dividends(
-    spec: TreeSpec, market: Market, periods: Periods
-) -> tuple[Array, Array | None]:
-    """Each period's `centre_offset` and `moves_grid`, for a band that drops with each dividend."""
-    moving = [periods.kind == kind for kind, dates in enumerate(spec.dates, 1) if dates.moves]
-    if not moving:
-        return jnp.zeros(len(periods.kind)), None
-    centre_offset = jnp.log(market.left_by_dividends(spec.root, periods.start))
-    return lax.stop_gradient(centre_offset), reduce(jnp.logical_or, moving)
+def follow_dividends(spec: TreeSpec, market: Market, periods: Periods) -> tuple[Array, bool]:
+    """`centre_offset` and `moves_grid`, for a band that drops with each dividend."""
+    if not any(dates.moves for dates in spec.dates):
+        return jnp.zeros(len(periods.kind)), False
+    market, starts = lax.stop_gradient((market, periods.start))
+    return jnp.log(market.left_by_dividends(spec.root, starts)), True

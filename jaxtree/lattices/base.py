@@ -3,6 +3,7 @@
 import abc
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -41,6 +42,7 @@ class TreeSpec(NamedTuple):
     exercisable: Array
     stepwise: bool  # whether any trade of the batch decides something at every step
     linear_tails: bool
+    exercise_side: Array | None = None  # see `Contract.exercise_side`
     deviations: float | None = None  # how far the nodes must reach, if not the usual distance
 
 
@@ -62,6 +64,11 @@ class Tree(Module):
         return None
 
     @property
+    def counted(self) -> bool:
+        """Whether it is rolled back period by period, which has no reverse mode."""
+        return False
+
+    @property
     def rough(self) -> ArrayLike:
         """Whether its error falls so slowly that extrapolation removes little of it."""
         return False
@@ -77,6 +84,12 @@ class Tree(Module):
     @abc.abstractmethod
     def expectation(self, later: Array, step: Any) -> Array:
         """The values at the start of a step of holding on until the slice at its end."""
+
+    def exercise(
+        self, nodes: Nodes, held: Array, offer: Offer, side: Array | None, later: Array, step: Any
+    ) -> Array:
+        """`nodes.exercise`, which a tree may better if it knows the `Contract.exercise_side`."""
+        return nodes.exercise(held, offer)
 
     @abc.abstractmethod
     def store(self, values: Array, step: Any) -> Array:
@@ -102,6 +115,9 @@ class Tree(Module):
     def reread(self, values: Array, step: Any, spots: Array, walls: Walls | None) -> Array:
         """A step's values at other spots. Those inside any `walls` are continued past them."""
         raise InputError(f"{type(self).__name__} takes no dividends on dates: give a yield")
+
+    def at_zero(self, values: Array, step: Any) -> Array:
+        return self.reread(values, step, jnp.zeros(1), None)
 
     def move(self, step: Any) -> Move:
         return self.nodes(step, {}).move
@@ -150,6 +166,10 @@ class Lattice(Module):
     # Whether its trees are a fine and a coarse one, rather than equals.
     extrapolates: ClassVar[bool] = False
 
+    def in_forward_mode(self) -> "Lattice":
+        """This lattice for one trade at a time and no reverse mode, which may make it faster."""
+        return self
+
     def for_market(self, market: Any) -> "Lattice":
         """The lattice to use for this kind of market."""
         return self
@@ -164,8 +184,12 @@ class Lattice(Module):
     @abc.abstractmethod
     def tree(self, spec: TreeSpec, market: Any, variant: Any) -> Tree: ...
 
-    def combine(self, spec: TreeSpec, market: Any, prices: Array) -> Array:
-        """One price from those of the trees."""
+    def trees(self, spec: TreeSpec, market: Any) -> Callable[[Any], Tree]:
+        """`tree` for each variant. What they share may be worked out once."""
+        return partial(self.tree, spec, market)
+
+    def combine(self, spec: TreeSpec, market: Any, prices: Array, spots: Array) -> Array:
+        """One price from those of the trees, at each of the spots."""
         return prices.mean(0)
 
     def error_estimate(self, spec: TreeSpec, market: Any, prices: Array, spots: Array) -> Array:

@@ -51,10 +51,19 @@ def cut(
     kind = jnp.where(ahead, np.repeat(kinds, sizes), 0)
     entry = jnp.asarray(np.concatenate([np.arange(size) for size in sizes]))
     # The sort is stable, so events that share a date keep the order of their kinds.
-    order = jnp.argsort(jnp.where(ahead, jnp.round(lax.stop_gradient(times) / SAME_DATE), jnp.inf))
+    order = _order(jnp.where(ahead, jnp.round(lax.stop_gradient(times) / SAME_DATE), jnp.inf))
     times = jnp.where(ahead, times, expiry)[order]
     marks = jnp.concatenate([today[None], times, expiry[None], expiry[None]])
     return Periods(marks[:-1], marks[1:], jnp.pad(kind[order], 1), jnp.pad(entry[order], 1))
+
+
+def _order(keys: Array) -> Array:
+    """A stable `argsort`. Counting is quicker for a few keys, and can be part of one kernel."""
+    if len(keys) > 44:
+        return jnp.argsort(keys)
+    index = np.arange(len(keys))
+    earlier = (keys < keys[:, None]) | ((keys == keys[:, None]) & (index < index[:, None]))
+    return jnp.where(earlier.sum(1) == index[:, None], index, 0).sum(1)
 
 
 class Timeline(NamedTuple):
@@ -82,9 +91,9 @@ class Timeline(NamedTuple):
         return jnp.where(self.place == 0, self.spread(values), 0)
 
 
-def row(table: Array, index: Array) -> Array:
-    if len(table) == 1:
-        return table[0]
+def row(table: Array, index: Array | int) -> Array:
+    if len(table) == 1 or isinstance(index, int):
+        return lax.index_in_dim(table, 0 if len(table) == 1 else index, keepdims=False)  # type: ignore[arg-type]
     return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
 
@@ -99,19 +108,28 @@ def total(values: Array) -> Array:
 
 
 def sum_before(values: Array) -> Array:
-    return jnp.pad(values[:-1] if len(values) <= 2 else jnp.cumsum(values[:-1]), (1, 0))
+    return jnp.pad(values[:-1] if len(values) <= 2 else running_sum(values[:-1]), (1, 0))
+
+
+def running_sum(values: Array) -> Array:
+    """`cumsum` as a loop, which unlike XLA's own can be part of one kernel."""
+    return lax.scan(lambda so_far, x: (so_far + x,) * 2, jnp.zeros((), values.dtype), values)[1]
 
 
 def fill(periods: Periods, counts: Array, most: int) -> Timeline:
     """Lay out `counts` steps per period, which without the spare ones come to at most `most`."""
     counts = jnp.maximum(counts.astype(int), 1)
+    return Timeline(periods, counts, *places(counts, most))
+
+
+def places(counts: Array, most: int) -> tuple[Array, Array]:
+    """`Timeline.period` and `Timeline.place`."""
     first = sum_before(counts)
     steps = jnp.asarray(np.arange(most + most % 2, -1, -1))
     if len(counts) == 1:
-        period, steps = jnp.zeros_like(steps), jnp.minimum(steps, counts[0])
-    elif len(counts) == 2:
+        return jnp.zeros_like(steps), jnp.minimum(steps, counts[0])
+    if len(counts) == 2:
         period = 1 * (steps >= first[1])
     else:
-        period = jnp.searchsorted(first[1:], steps, "right", method="scan_unrolled")
-    timeline = Timeline(periods, counts, period, steps)
-    return timeline._replace(place=steps - timeline.spread(first))
+        period = jnp.searchsorted(first[1:], steps, "right", method="scan_unrolled").astype(int)
+    return period, steps - first[period]

@@ -15,10 +15,12 @@ from jaxtree.core.display import as_columns, shown
 from jaxtree.core.interpolation import is_exercised
 from jaxtree.core.precision import as_result
 from jaxtree.core.terms import broadcast, is_traced
+from jaxtree.engine.stepping import roll_listed
 from jaxtree.engine.sweeps import as_one_point
 from jaxtree.engine.valuation import Trade, tree_spec
 from jaxtree.lattices.base import Lattice
-from jaxtree.lattices.default.accurate import REFINEMENT, Accurate
+from jaxtree.lattices.default.accurate import Accurate
+from jaxtree.lattices.default.tree import REFINEMENT
 from jaxtree.markets.market import Market
 from jaxtree.measures.calls import prepare
 from jaxtree.runtime.run import run
@@ -101,7 +103,7 @@ def _edges(trade: Trade, lattice: Lattice, root: Array) -> tuple[Array, Array, A
     spec = tree_spec(schedule, root, sweep=False, today=jnp.zeros(()))
     # A wide band: the boundary moves away from where it starts, and the band with the drift.
     tree = lattice.tree(spec._replace(deviations=14.0), trade.market, REFINEMENT)
-    _, slices = schedule.roll(tree, observe=lambda values, *_: values)
+    _, slices = roll_listed(schedule, tree, observe=lambda values, *_: values)
 
     def at_step(values: Array, step: Any) -> tuple[Array, Array]:
         nodes = tree.nodes(step, {})

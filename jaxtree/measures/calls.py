@@ -33,10 +33,10 @@ _KINDS = {"contract": Contract, "market": AnyMarket, "arithmetic": Arithmetic, "
 def prepare(book: Trade, lattice: Lattice | None) -> tuple[Trade, Lattice]:
     """The book and the lattice as they are run, once they are known to suit each other."""
     lattice = lattice or DEFAULT_LATTICE
-    for (name, kind), given in zip(_KINDS.items(), (*book, lattice), strict=True):
+    for (name, kind), given in zip(_KINDS.items(), (*book[:3], lattice), strict=True):
         if kind not in type(given).__mro__:  # `isinstance` is slow for abstract classes
             raise InputError(f"{name} is {given!r}: give a jaxtree {name}")
-    contract, market, arithmetic = book
+    contract, market, arithmetic, _ = book
     if contract.several_assets == isinstance(market, Market):
         needed = "a CorrelatedMarket" if contract.several_assets else "a Market of one asset"
         found, terms = type(market).__name__, type(contract).__name__

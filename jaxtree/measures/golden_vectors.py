@@ -15,7 +15,8 @@ from jaxtree.contracts.base import Contract
 from jaxtree.core.checks import InputError
 from jaxtree.core.precision import in_float64
 from jaxtree.core.terms import batch_shape
-from jaxtree.engine.valuation import Trade, sized_tree, tree_spec
+from jaxtree.engine.stepping import roll_listed
+from jaxtree.engine.valuation import Trade, sized_for, tree_spec
 from jaxtree.io.output import whole_file
 from jaxtree.lattices.base import Lattice
 from jaxtree.markets.market import AnyMarket
@@ -91,7 +92,8 @@ def _record(
     variant, *others = lattice.variants(spec)
     if others:
         raise InputError("golden vectors are for one tree: use one orientation and no mirror")
-    schedule, tree = sized_tree(trade.schedule(), trade.market, lattice, spec, variant)
+    tree = lattice.tree(spec, trade.market, variant)
+    schedule = sized_for(tree, trade.schedule(), spec, trade.market)
 
     def record(values: Array, later: Array, moment: Any) -> Any:
         contract, nodes = schedule.contract, tree.nodes(*moment)
@@ -108,5 +110,5 @@ def _record(
         shift = jnp.zeros((), int) if moment.step.shift is None else moment.step.shift
         return weights, shift, tables | {"spots": nodes.spots}, later
 
-    first, (weights, shifts, tables, later) = schedule.roll_slices(tree, record)
+    first, (weights, shifts, tables, later) = roll_listed(schedule, tree, record)
     return weights, shifts, tables, jnp.concatenate([later, first[None]]) >> 1

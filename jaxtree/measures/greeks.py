@@ -121,7 +121,7 @@ class MeasureGreeks:
         names = FIRST_ORDER[:-1] if undated and trade.market.is_flat() else FIRST_ORDER
 
         def value(spot: Array = zero, strike: Array | None = None, **bumps: Array) -> Valuation:
-            contract, market, arithmetic = trade
+            contract, market, arithmetic, _ = trade
             if strike is not None:
                 contract = eqx.tree_at(lambda c: c.strike, contract, replace_fn=strike.__add__)
             market = market.bumped(

@@ -11,6 +11,7 @@ from jaxtree.contracts.base import Contract
 from jaxtree.core.checks import InputError
 from jaxtree.core.display import as_columns, shown
 from jaxtree.core.precision import as_result, is_tracing
+from jaxtree.engine.stepping import roll_listed
 from jaxtree.engine.sweeps import as_one_point
 from jaxtree.engine.valuation import Trade, tree_spec
 from jaxtree.lattices.base import Lattice
@@ -60,7 +61,7 @@ def _measure_portfolio(trade: Trade, lattice: Lattice, root: Array) -> tuple[Por
         )
         return jnp.concatenate([trade.contract.initial_state(value) for value in reached])
 
-    owed = schedule.roll(tree, after_each_branch)[1][-1]
+    owed = roll_listed(schedule, tree, after_each_branch)[1][-1]
     move = jax.tree.map(lambda rows: rows[0], tree.moves)
     assets = market.spots * jnp.stack(move.factors) / (1 - move.payout)
     amounts = solve(jnp.column_stack([assets, jnp.full(len(owed), 1 / (1 - move.interest))]), owed)

@@ -77,7 +77,6 @@ class Job:
             measure,
             structure,
             self.packing.shapes,
-            self.packing.rows.per_point[: structure.children()[0].num_leaves],
             self.batch,
             self.devices,
             options if self.on_cpu else (),

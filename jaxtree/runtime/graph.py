@@ -1,6 +1,7 @@
 """A whole book as one pure graph, for use under a caller's `jit`, `vmap` or `grad`."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxtree.core.terms import fields
+from jaxtree.engine.forward_mode import by_forward_mode
 from jaxtree.engine.sweeps import Measure, measure_sweep
 from jaxtree.engine.valuation import Trade
 from jaxtree.lattices.base import Lattice
@@ -50,7 +52,7 @@ def measure_book(
     shared = [x.shape[len(field.shape) :] for x, field in zip(leaves, found, strict=True)]
     if math.prod(rows.shape) == 0:
         trade = jax.tree.unflatten(structure, map(jnp.ones, shared))
-        like = jax.eval_shape(partial(measure_sweep, measure, per_point=()), trade, lattice)
+        like = jax.eval_shape(partial(measure_sweep, measure), trade, lattice)
         return jax.tree.map(lambda x: jnp.zeros(rows.shape + x.shape[1:]), like)
 
     varying = {
@@ -59,9 +61,12 @@ def measure_book(
         if rows.per_point[i] or math.prod(found[i].shape) > 1
     }
 
+    measure_row = _differentiable(measure, structure, lattice, rows, batch)
+
     def one_row(row: dict[int, Array]) -> Any:
-        own = [row[i] if i in row else leaf.reshape(shared[i]) for i, leaf in enumerate(leaves)]
-        return measure_sweep(measure, jax.tree.unflatten(structure, own), lattice, rows.per_point)
+        return measure_row(
+            *(row[i] if i in row else x.reshape(shared[i]) for i, x in enumerate(leaves))
+        )
 
     if rows.count == 1:
         results = jax.tree.map(lambda x: x[None], one_row({i: x[0] for i, x in varying.items()}))
@@ -78,6 +83,24 @@ def measure_book(
     return lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
 
 
+def _differentiable(
+    measure: Measure, structure: Any, lattice: Lattice, rows: Rows, batch: int
+) -> Callable[..., Any]:
+    """From the leaves of one row to its results, in the quickest form that has every derivative."""
+
+    def on(lattice: Lattice) -> Callable[..., Any]:
+        return lambda *leaves: measure_sweep(measure, structure.unflatten(leaves), lattice)
+
+    quick = lattice.in_forward_mode() if batch == 1 else lattice
+    if any(rows.per_point):
+        return by_forward_mode(on(quick), rows.per_point, in_turn=batch == 1)
+    # A user's code may close over a tracer, which a custom derivative would not see.
+    if quick is not lattice and not user_code(structure).parts:
+        return by_forward_mode(on(quick), rows.per_point, in_turn=True, reversible=on(lattice))
+    # Reverse mode then holds the slices of one row at a time.
+    return on(lattice) if rows.count == 1 else jax.checkpoint(on(lattice))
+
+
 def _map_rows(
     one_row: Any, rows: dict[int, Array], count: int, mesh: Mesh | None, batch: int
 ) -> Any:
@@ -85,11 +108,11 @@ def _map_rows(
 
     def run(rows: dict[int, Array]) -> Any:
         if batch == 1:
-            return lax.map(jax.checkpoint(one_row), rows)
+            return lax.map(one_row, rows)
         length = len(next(iter(rows.values())))
         size = min(batch, length)
         batches = jax.tree.map(lambda x: _padded(x, size).reshape(-1, size, *x.shape[1:]), rows)
-        results = lax.map(jax.checkpoint(jax.vmap(one_row)), batches)
+        results = lax.map(jax.vmap(one_row), batches)
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], results)
 
     if mesh is None or mesh.size == 1:

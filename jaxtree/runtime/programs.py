@@ -1,11 +1,13 @@
 """Compiled programs that measure a table of rows, however many of them are filled."""
 
+import gc
 import math
 import pickle
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +17,7 @@ from jax import Array, lax
 from jax.experimental import serialize_executable
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from jaxtree.engine.kernel import xla_is_known
+from jaxtree.engine.kernel import as_one_kernel
 from jaxtree.engine.sweeps import Measure, measure_sweep
 from jaxtree.runtime import disk_cache, settings
 from jaxtree.runtime.progress import announcing
@@ -27,8 +29,12 @@ Options = tuple[tuple[str, Any], ...]
 # Wide vectors are a quarter faster where the CPU has them; the older emitters compile faster.
 CPU_OPTIONS: Options = (
     ("xla_cpu_prefer_vector_width", 512),
-    ("xla_cpu_use_fusion_emitters", False),
+    # The first splits short sums in two. The second gives a loop an operand for each number that
+    # it hoists, and copying those takes a fifth of a step.
+    ("xla_disable_hlo_passes", "tree_reduction_rewriter,while-loop-invariant-code-motion"),
 )
+if jax.__version_info__ < (0, 11):
+    CPU_OPTIONS += (("xla_cpu_use_fusion_emitters", False),)
 UNOPTIMISED: Options = (
     ("xla_backend_optimization_level", 0),
     ("xla_cpu_parallel_codegen_split_count", 1),  # splitting then costs more than it saves
@@ -46,7 +52,6 @@ class Signature(NamedTuple):
     measure: Measure
     structure: Any  # of the trade and the lattice
     shapes: tuple[tuple[int, ...], ...]  # of the leaves of one row
-    per_point: tuple[bool, ...]
     batch: int
     devices: tuple[Any, ...]
     options: Options
@@ -107,6 +112,21 @@ def _load_or_compile(signature: Signature) -> Program:
     return program
 
 
+@contextmanager
+def _quicker_tracing() -> Iterator[None]:
+    """Looking for garbage and noting Python's stack for each operation take a quarter of it."""
+    collecting, setting = gc.isenabled(), "jax_traceback_in_locations_limit"
+    frames = jax.config.values[setting]
+    gc.disable()
+    jax.config.update(setting, 0)
+    try:
+        yield
+    finally:
+        jax.config.update(setting, frames)
+        if collecting:
+            gc.enable()
+
+
 @announcing("compiling")
 def _compile(signature: Signature) -> Program:
     devices, batch = signature.devices, signature.batch
@@ -117,7 +137,9 @@ def _compile(signature: Signature) -> Program:
     def measure_row(row: Array) -> Array:
         pieces = zip(ends[:-1], ends[1:], signature.shapes, strict=True)
         trade, lattice = signature.structure.unflatten(row[a:b].reshape(s) for a, b, s in pieces)
-        found = measure_sweep(signature.measure, trade, lattice, signature.per_point, merge)
+        if batch == 1:
+            lattice = lattice.in_forward_mode()
+        found = measure_sweep(signature.measure, trade, lattice, merge)
         leaves, structure = jax.tree.flatten(found)
         # Terms that were changed as pytrees have not checked themselves.
         sound = trade.nan_unless_valid()
@@ -135,7 +157,9 @@ def _compile(signature: Signature) -> Program:
             return lax.dynamic_update_index_in_dim(found, measure(rows), k, 0)
 
         filled = table[::batch, 0].sum().astype(int)
-        found = lax.fori_loop(0, filled, fill, jnp.zeros((len(batches), *like.shape)))
+        blank = jnp.zeros((len(batches), *like.shape))
+        loop = partial(lax.fori_loop, 0, filled, fill, blank)
+        found = as_one_kernel(loop) if merge else loop()
         return found.reshape(len(table), *like.shape[-2:])
 
     def measure_on_mesh(table: Array) -> Array:
@@ -155,11 +179,9 @@ def _compile(signature: Signature) -> Program:
     function = jax.jit(
         measure_on_mesh if many else measure_table, in_shardings=whole, out_shardings=whole
     )
-    with jax.enable_x64(), jax.disable_jit(False), jax.set_mesh(None):
+    with jax.enable_x64(), jax.disable_jit(False), jax.set_mesh(None), _quicker_tracing():
         table = jax.ShapeDtypeStruct((signature.capacity, signature.columns), float)
-        compiled = function.lower(table).compile(
-            dict(signature.options) if xla_is_known() else None
-        )
+        compiled = function.lower(table).compile(dict(signature.options))
     structure, shapes = results
     memory = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
     return Program(compiled, structure, shapes, memory)

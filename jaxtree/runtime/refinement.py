@@ -23,7 +23,10 @@ FACTORS = (4, 16, 64)
 def refined(
     evaluate: Callable[[Any, np.ndarray | None], Results], book: Trade, lattice: Lattice
 ) -> Results:
-    """`evaluate(lattice, only)` gives at least the `relative_error` of the trades marked."""
+    """`evaluate(lattice, only)` gives at least the `relative_error` of the trades marked.
+
+    If any trade gets more steps, the results gain `refined`, which marks those that did.
+    """
     results = evaluate(lattice, None)
     if not isinstance(lattice, Accurate) or lattice.steps is not None or is_tracing():
         return results
@@ -39,7 +42,8 @@ def refined(
         except TooLarge:  # the error stands, and warns if it is large
             break
         redo &= ~np.isnan(better["relative_error"])
-        results = {name: np.where(redo, better[name], results[name]) for name in results}
+        marked = {"refined": redo | results.get("refined", False)}
+        results = {name: np.where(redo, better[name], results[name]) for name in better} | marked
     return results
 
 

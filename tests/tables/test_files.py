@@ -43,7 +43,7 @@ def read(tmp_path, content, **options):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     book, found, messages = open_book(path, ReadOptions(**options), {}, None, TODAY), {}, {}
     for chunk, values, outcome in book.parsed():
-        for rows, (terms, market, _) in groups(values, {}, len(chunk.numbers), outcome):
+        for rows, (terms, market, *_) in groups(values, {}, len(chunk.numbers), outcome):
             if hasattr(terms, "right") and hasattr(market, "spot"):
                 columns = (
                     terms.right,

@@ -1,7 +1,9 @@
 """Where the default lattice puts its steps and nodes. Only barrier levels carry a derivative."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +20,10 @@ LEAST_SPACING = 4e-6
 # A date that leaves a kink or a jump adds this share of the steps, to smooth it out.
 STEPS_PER_DATE = 1 / 25
 
+# A band of 4.4 standard deviations around the last forward holds that many around every earlier
+# one too, if the forward moves by no more than half as many.
+MOST_CARRIED = 2.2
+
 # Under a local vol, nodes are spaced for this share of the highest variance.
 LOCAL_SHARE = 0.5
 
@@ -27,11 +33,17 @@ class Plan(NamedTuple):
 
     periods: Periods
     counts: Array
+    usual_steps: int  # what `steps` would be for lists that are a quarter full
     steps: int  # a bound on how many steps of the usual length fill the life
     most: int  # a bound on the sum of the counts
     spacings: Array  # the main grid's, then any finer one before the first date
     grid: Array
+    regrids: bool  # whether the change of grid is an event of its own
     node_drift: Array  # how far the nodes move over each period, in log price
+    # Whether the band moves from node to node with the forward. If not it stays on the nodes around
+    # the forward at expiry, which makes a step half as dear, and the nodes drift by any excess.
+    follows: bool
+    centre_offset: Array  # in log price, for each period
     blur: Array
     softness: Array
     rough: Array  # see `Tree.rough`
@@ -39,24 +51,36 @@ class Plan(NamedTuple):
 
 def make_plan(spec: TreeSpec, market: Market, steps: int) -> Plan:
     dates, pillars = [each.times for each in spec.dates], market.pillars()
+    market, today, expiry = lax.stop_gradient((market, spec.today, spec.expiry))
+    frozen_spec = spec._replace(today=today, expiry=expiry)
     sharp = [each.times for each in spec.dates if not each.smooth]
     per_date = math.ceil(steps * STEPS_PER_DATE) if sharp else 0
-    # Dividends are seldom close together, and leave a kink only where they are exercised for.
-    added = [
-        len(d.times) * (math.ceil(per_date / 4) if d.moves else per_date)
-        for d in spec.dates
-        if not d.smooth
-    ]
-    steps = max(steps + max(added, default=0), sum(map(len, dates + pillars)))
+
+    def with_dates(count: Callable[[Array], Any], largest: Any, share: Any = 1) -> Any:
+        # Dividends are seldom close together, and leave a kink only where they are exercised for.
+        added = (
+            steps + count(each.times) * (math.ceil(per_date / 4) if each.moves else per_date)
+            for each in spec.dates
+            if not each.smooth
+        )
+        return largest(reduce(largest, added, steps) * share, sum(map(count, dates + pillars)))
+
+    # Only the dates of this trade's own life count, so that padding a list moves no price.
+    bound = with_dates(len, max)
+    share = _share_for_dividends(spec, market)
+    wanted = with_dates(lambda times: is_ahead(times, spec.expiry).sum(), jnp.maximum, share)
     zooms = jnp.ones(1)
+    # A dividend carries the values over to new nodes by itself.
+    regrids = any(not each.smooth and not each.moves for each in spec.dates)
     if sharp:
-        zoom, first_date = _zoom(spec, market, sharp, per_date / steps)
-        dates.append(jnp.where(zoom > 1, first_date, jnp.inf)[None])
+        zoom, first_date = _zoom(frozen_spec, market, sharp, per_date / wanted)
+        if regrids:
+            dates.append(jnp.where(zoom > 1, first_date, jnp.inf)[None])
         zooms = jnp.stack([1, zoom])
     corridor = None if spec.walls is None else spec.walls.corridor
 
     periods = cut(spec.today, spec.expiry, dates, pillars, spare=corridor is not None)
-    accrual = lax.stop_gradient(market.accrual(periods.start, periods.end))
+    accrual = market.accrual(*lax.stop_gradient((periods.start, periods.end)))
     accrual = accrual._replace(
         variance=accrual.variance * (LOCAL_SHARE if market.is_local() else 1)
     )
@@ -64,18 +88,22 @@ def make_plan(spec: TreeSpec, market: Market, steps: int) -> Plan:
     share = share / jnp.maximum(total(share), 1e-300)
     grid, narrowing = jnp.zeros(len(share), int), zooms
     if sharp:
-        grid = 1 * (jnp.arange(len(share)) < first_index(periods.kind == len(dates)))
+        kinds = [k for k, each in enumerate(spec.dates, 1) if each.moves]
+        coarsens = reduce(
+            jnp.logical_or, [periods.kind == k for k in ([len(dates)] if regrids else kinds)]
+        )
+        grid = 1 * (jnp.arange(len(share)) < first_index(coarsens))
         narrowing = zooms[grid]
 
     widening = jnp.ones(())
     if corridor is not None:
         # Both walls lie on nodes only if the spacing divides the corridor, so use fewer steps.
-        usual = jnp.maximum(jnp.sqrt(3 * total(accrual.variance) / steps), LEAST_SPACING)
+        usual = jnp.maximum(jnp.sqrt(3 * total(accrual.variance) / wanted), LEAST_SPACING)
         fitted = jnp.where(
             corridor < usual, usual, corridor / jnp.floor(jnp.maximum(corridor / usual, 1))
         )
         widening = lax.stop_gradient(fitted / usual)
-    counts = jnp.maximum(jnp.ceil(share * steps * (narrowing / widening) ** 2 - 1e-6), 1)
+    counts = jnp.maximum(jnp.ceil(share * wanted * (narrowing / widening) ** 2 - 1e-6), 1)
 
     # With uneven steps, matching the kurtosis on average cancels the same error.
     variance = accrual.variance / counts
@@ -84,24 +112,53 @@ def make_plan(spec: TreeSpec, market: Market, steps: int) -> Plan:
     frozen = lax.stop_gradient(spacing)
     drift = (accrual.rate - accrual.div_yield) / counts - variance / 4
     room = _room_for_drift(variance, frozen / narrowing)
-    node_drift = (drift - jnp.clip(drift, -room, room)) * (not market.is_local())
+    follows = market.is_local() or spec.walls is not None or not spec.linear_tails
+    carried, centre_offset = drift, jnp.zeros(len(counts))
+    if not follows:
+        deviation = jnp.sqrt(total(accrual.variance))
+        most = MOST_CARRIED * variance / jnp.maximum(deviation, 1e-150)
+        carried = jnp.clip(drift + variance / 4, -most, most) - variance / 4
+    carried = jnp.clip(carried, -room, room)
+    node_drift = (drift - carried) * (not market.is_local())
+    if not follows:
+        growth = (carried + variance / 4) * counts
+        ends = jnp.where(grid > 0, total(growth * (grid > 0)), total(growth))
+        centre_offset = jnp.clip(ends, -3 * deviation, 3 * deviation)
 
     blur = jnp.minimum(natural / LEAST_SPACING, 1)
     # Where drift sweeps the boundary past the nodes, its premium is no longer a parabola.
     outrun = jnp.where(abs(drift) > 4 * room, 4 * room / abs(drift), 1)
     if len(counts) > 2:
-        steps += len(counts) - 2
+        bound += len(counts) - 2
     return Plan(
         periods=periods,
         counts=counts,
-        steps=steps,
-        most=steps + 4 * per_date + (len(counts) > 2),
+        usual_steps=with_dates(lambda times: len(times) // 4, max),
+        steps=bound,
+        most=bound + 4 * per_date + (len(counts) > 2),
         spacings=spacing / zooms,
         grid=grid,
         node_drift=node_drift * counts,
+        regrids=regrids,
+        follows=follows,
+        centre_offset=centre_offset,
         blur=jnp.maximum(blur, 1e-3),
         softness=jnp.maximum((blur * outrun) ** 2, 1e-30),
         rough=_crowded(spec, periods, counts) | _slips_off_walls(spec, node_drift, counts),
+    )
+
+
+def _share_for_dividends(spec: TreeSpec, market: Market) -> Array | int:
+    """The share of the steps to take, so that the band's nodes reach far enough.
+
+    Cash dividends take more of a low spot, and so stretch the spread of the log price by about
+    (the share of the spot that they leave)^-0.7. The band has room for a stretch of 1.15.
+    """
+    if (paid := market.dividends) is None:
+        return 1
+    cash = jnp.where(is_ahead(paid[:, 0], spec.expiry), paid[:, 1], 0).sum()
+    return lax.stop_gradient(
+        jnp.minimum(1.15**2 * jnp.maximum(1 - cash / spec.root, 0.4) ** 1.4, 1)
     )
 
 

@@ -221,6 +221,10 @@ class SmoothNodes(SmoothDecisions):
         p = jnp.maximum((self.move.weights[0] + self.move.weights[-1]) / 2, 1e-12)
         return exercise_between_nodes(held, offer.value, self.softness * offer.gain, p)
 
+    def exercise_on_nodes(self, held: Array, offer: Offer) -> Array:
+        taken = (held < offer.value) & (offer.gain > jnp.where(self.softness > 0, 0, jnp.inf))
+        return jnp.where(taken, offer.value, held)
+
     def offer(self, function: Callable[[Array], Array]) -> Offer:
         # At a peak of the payoff the gain is a spike, and says nothing of the premium's shape.
         value, gain = super().offer(function)

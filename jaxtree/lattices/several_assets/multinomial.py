@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtree.core.nodes import weighted_sum
+from jaxtree.core.slicing import write
 from jaxtree.lattices.base import TreeSpec
 from jaxtree.lattices.several_assets.space import (
     Space,
@@ -145,7 +146,7 @@ class Cube(Counts):
     def store_flat(self, values: Array, spare: Array | None = None) -> Array:
         if spare is None:
             return jnp.pad(values, [(n, n) for n in self._border(values)], "edge")
-        return lax.dynamic_update_slice(spare, values, self._border(values))
+        return write(spare, values, *[1] * len(self.basis))
 
     def overwrite(self, spare: Array, values: Array, later: Array, step: Step) -> Array:
         return self.store_flat(values, spare)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxtree.core.arguments import numbers, optional, single_choice, years
 from jaxtree.core.checks import InputError, enforce, for_all, positive
@@ -136,15 +136,13 @@ class MarkovBand(Band):
         return MarkovNodes(plain.time, plain.spots, plain.move, passed)
 
     def expectation(self, later: Array, step: Step) -> Array:
-        move, start = self.move(step), self.ghosts + step.shift
+        move = self.move(step)
         at_root = step.time <= self.today
         weights = jnp.where(
             at_root, jnp.stack(move.weights), (1 - move.interest) * self.transitions
         )
-        reached = [
-            lax.dynamic_slice_in_dim(later[..., k, None, :], start + k, self.width, -1)
-            for k in range(3)
-        ]
+        branches = self._branches(later, self.margin, step, self.width)
+        reached = [branches[k][..., k, None, :] for k in range(3)]
         moved = reduce(jnp.add, [weights[:, k, None] * reached[k] for k in range(3)])
         return jnp.where(self.takes_time(step), moved, self.values(later))
 

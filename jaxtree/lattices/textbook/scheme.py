@@ -75,7 +75,9 @@ class Textbook(EqualSteps):
         deviations = 6.2 if spec.linear_tails and market.is_scale_free() else 12.0
         reach = math.ceil(deviations * self.step_deviation() * math.sqrt(self.steps))
         return Band.lay(
-            timeline,
+            timeline.periods,
+            timeline.counts,
+            len(timeline.period) - 1,
             branching,
             spacings[:1],
             min(reach, 2 * self.steps + 4) + 2,

@@ -1,0 +1,92 @@
+"""Read, write and store a slice's entries in ways that XLA compiles well, derivatives too."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+
+def computed_once(values: Array) -> Array:
+    """The same values, and the same derivatives, but stored rather than fused into their uses.
+
+    XLA compiles a cheap expression anew into each use, and does not vectorise a very long one.
+    """
+    return _once.bind(values)
+
+
+def read_run(values: Array, start: Array | int, size: int) -> Array:
+    """`size` entries of the last axis."""
+    if isinstance(start, int):
+        return lax.slice_in_dim(values, start, start + size, axis=-1)
+    return lax.dynamic_slice_in_dim(values, start, size, -1, allow_negative_indices=False)
+
+
+def write(values: Array, update: Array, *starts: Array | int) -> Array:
+    """`lax.dynamic_update_slice`, with `starts` for the last axes.
+
+    Under `vmap`, and so for the tangents of Greeks, JAX's own becomes a scatter. JAX 0.12 compiles
+    that to a copy of the whole slice, one entry at a time. This one stays an update in place.
+    """
+    return _write.bind(values, update, *(jnp.asarray(start, int) for start in starts))
+
+
+def _corner(values: Any, starts: Sequence[Array]) -> list[Any]:
+    return [*[jnp.zeros((), starts[0].dtype)] * (values.ndim - len(starts)), *starts]
+
+
+def _update(values: Array, update: Array, *starts: Array) -> Array:
+    corner = _corner(values, starts)
+    return lax.dynamic_update_slice(values, update, corner, allow_negative_indices=False)
+
+
+def _tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    changes = map(ad.instantiate_zeros, tangents[:2])
+    return _write.bind(*primals), _write.bind(*changes, *primals[2:])
+
+
+def _transpose(cotangent: Any, values: Any, update: Any, *starts: Array) -> list[Any]:
+    cotangent = ad.instantiate_zeros(cotangent)
+    shape = update.aval.shape if ad.is_undefined_primal(update) else update.shape
+    rest = _write.bind(cotangent, jnp.zeros(shape, cotangent.dtype), *starts)
+    part = lax.dynamic_slice(cotangent, _corner(rest, starts), shape, allow_negative_indices=False)
+    wanted = map(ad.is_undefined_primal, (values, update))
+    return [x if w else None for x, w in zip((rest, part), wanted, strict=True)] + [None] * len(
+        starts
+    )
+
+
+def _batched(arguments: Any, axes: Any) -> tuple[Array, int]:
+    if any(axis is not None for axis in axes[2:]):
+        return jax.vmap(_update, tuple(axes))(*arguments), 0
+    pairs = list(zip(arguments[:2], axes[:2], strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    return _write.bind(*(batching.bdim_at_front(*pair, size) for pair in pairs), *arguments[2:]), 0
+
+
+_write = Primitive("jaxtree_write")
+_write.def_impl(_update)
+_write.def_abstract_eval(lambda values, *_: values)
+mlir.register_lowering(_write, mlir.lower_fun(_update, multiple_results=False))
+ad.primitive_jvps[_write] = _tangent
+ad.primitive_transposes[_write] = _transpose
+batching.primitive_batchers[_write] = _batched
+
+
+def _as_quotient(values: Array) -> Array:
+    """XLA always stores a quotient, unless its divisor is the same for every entry."""
+    # Whole numbers here are places in a slice, which float32 holds exactly.
+    floats = values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(jnp.float32)
+    return (floats / (1 + (floats != floats).astype(floats.dtype))).astype(values.dtype)
+
+
+_once = Primitive("jaxtree_once")
+_once.def_impl(lambda values: values)
+_once.def_abstract_eval(lambda values: values)
+mlir.register_lowering(_once, lambda _, values: [values])
+mlir.register_lowering(_once, mlir.lower_fun(_as_quotient, multiple_results=False), platform="cpu")
+ad.deflinear2(_once, lambda cotangent, _: (_once.bind(cotangent),))
+batching.defvectorized(_once)

@@ -1,0 +1,218 @@
+"""One tree of the default lattice."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtree.core.interpolation import interpolate, interpolate_exercisable
+from jaxtree.core.nodes import Offer, TreeExtent, Walls
+from jaxtree.core.terms import SAME_DATE
+from jaxtree.lattices.band import VECTOR, Band, Branching, Step, follow_dividends
+from jaxtree.lattices.base import TreeSpec
+from jaxtree.lattices.default.boundary_search import BoundarySearch, exercise_at_boundary
+from jaxtree.lattices.default.plan import Plan
+from jaxtree.lattices.default.smoothing import SmoothNodes
+from jaxtree.lattices.timeline import row, total
+from jaxtree.markets.market import Accrual, Market
+
+# The fine tree has this many steps for each of the coarse one, so exactly half its spacing.
+REFINEMENT = 4
+
+# How many standard deviations of spots one rollback of a sweep serves.
+SWEEP_DEVIATIONS = 6.0
+
+
+class SmoothBand(Band):
+    served: Array  # the highest spot that can be read
+    blur: Array
+    softness: Array  # one per period
+    exercising: Array  # how many steps of each period allow exercise
+    two_sided: Array  # whether exercise may end on both sides, as with negative rates and yields
+    is_rough: Array
+    blocks: Array | None
+    coarseness: Array
+    forward_only: bool = eqx.field(static=True)
+    has_regrid: bool = eqx.field(static=True)
+    fineness: float = eqx.field(static=True)
+
+    @property
+    def taken(self) -> Array | None:
+        return self.blocks
+
+    @property
+    def rough(self) -> Array:
+        return self.is_rough
+
+    @property
+    def regrids(self) -> bool:
+        return self.has_regrid
+
+    @property
+    def counted(self) -> bool:
+        # Without dates, a band that moves is quicker with its steps laid out beforehand.
+        return self.forward_only and (self.periods.pull is None or len(self.kinds) > 2)
+
+    @property
+    def margin(self) -> int:
+        return VECTOR  # so that the nodes start on a whole vector
+
+    @property
+    def kinds(self) -> Array:
+        return self.periods.kind
+
+    @property
+    def counts(self) -> Array:
+        """The steps to take in each period. One with no time and no event needs none."""
+        periods = self.periods
+        return jnp.where(periods.takes_time | (periods.kind > 0), periods.steps, 0)
+
+    def during(self, index: Array) -> Self:
+        """This tree for one period, so that its steps need look nothing up."""
+        grid = row(self.periods.grid, index)
+        by_period = self.periods, self.softness, self.exercising
+        periods, softness, exercising = jax.tree.map(lambda x: row(x, index)[None], by_period)
+        ratios, slopes = (row(x, grid)[None] for x in (self.ratios, self.slopes))
+        return dataclasses.replace(
+            self,
+            periods=periods,
+            softness=softness,
+            exercising=exercising,
+            ratios=ratios,
+            slopes=slopes,
+        )
+
+    def earlier(self, step: Step) -> Step:
+        found = self.step_at(step.period, step.place - 1)
+        if step.shift is not None:
+            return found
+        # A product is cheaper than the exponential, and as exact to 1e-13.
+        return found._replace(centre=step.centre * (1 / self.move(step).factors[1]))
+
+    def exercises_at(self, step: Step) -> Array:
+        return step.place < row(self.exercising, step.period)
+
+    def exercise(
+        self, nodes: Any, held: Array, offer: Offer, side: Array | None, later: Array, step: Step
+    ) -> Array:
+        if side is None:
+            return nodes.exercise(held, offer)
+        return exercise_at_boundary(
+            nodes, held, offer, side, self._branches(later, self.margin, step, self.width)
+        )
+
+    def boundary_search(self, contract: Any, step: Step) -> BoundarySearch | None:
+        """For a call or put in the period that ends with this step, if its nodes allow."""
+        if contract.exercise_side() is None or step.shift is not None:
+            return None
+        return BoundarySearch.of(self, contract, step)
+
+    def nodes(self, step: Step, passed: dict[str, Array]) -> SmoothNodes:
+        plain, spacing = super().nodes(step, passed), self.log_grid(step).spacing
+        softness = jnp.where(self.exercises_at(step), row(self.softness, step.period), 0)
+        return SmoothNodes(
+            plain.time, plain.spots, plain.move, passed, spacing, self.blur, softness
+        )
+
+    def read(
+        self, values: Array, spots: Array, offers: tuple[Offer, Offer] | None, walls: Walls | None
+    ) -> Array:
+        log_grid = self.log_grid(self.first)
+        if offers is None:
+            return interpolate(log_grid, values, spots, walls)
+        return interpolate_exercisable(
+            log_grid, self.nodes(self.first, {}).spots, values, spots, offers, walls
+        )
+
+    def covers(self, spots: Array) -> Array:
+        return ~(spots > self.served)
+
+    def highest_spot(self, spec: TreeSpec) -> Array:
+        return self.served
+
+    def extent(self, spec: TreeSpec, market: Market) -> TreeExtent:
+        plain = super().extent(spec, market)
+        return plain._replace(fineness=self.fineness, smooth=True, coarseness=self.coarseness)
+
+
+def _probabilities(accrual: Accrual, node_drift: Array, spacing: Array) -> tuple[Array, ...]:
+    """Match the mean and the mean square of √(S'/S) on three branches."""
+    drift = accrual.rate - accrual.div_yield - node_drift
+    mean = jnp.expm1(drift / 2 - accrual.variance / 8)
+    square = mean**2 - jnp.exp(drift) * jnp.expm1(-accrual.variance / 4)
+    rise, fall = jnp.expm1(spacing / 2), jnp.expm1(-spacing / 2)
+    up = (square - mean * fall) / (rise * (rise - fall))
+    down = (square - mean * rise) / (fall * (fall - rise))
+    return down, 1 - up - down, up
+
+
+def grower(
+    plan: Plan, spec: TreeSpec, market: Market, fineness: float, forward_only: bool
+) -> Callable[[Array | int], SmoothBand]:
+    """From how many steps to take for each of the plan's, to the tree."""
+    periods = plan.periods
+    whole = market.accrual(periods.start, periods.end)
+    origin = spec.root
+    if spec.walls is not None:
+        origin = spec.walls.level
+    elif spec.anchor is not None:
+        anchor = lax.stop_gradient(spec.anchor)
+        origin = jnp.where(anchor > 0, anchor * jnp.exp(-total(plan.node_drift)), origin)
+    dropped, moves_grid = follow_dividends(spec, market, periods)
+    centre_offset = plan.centre_offset + dropped + jnp.log(spec.root / origin)
+    two_sided = (total(1 * (whole.rate < 0)) > 0) & (total(1 * (whole.div_yield < 0)) > 0)
+
+    deviations = spec.deviations or (4.3 if spec.linear_tails and not market.is_local() else 6.0)
+    if not market.is_scale_free():
+        # Cash dividends spread the log price out, as they take more of a low spot. Lists are
+        # seldom full, so a band sized for the most steps usually has that room already.
+        deviations = max(deviations, 5.2 * math.sqrt(plan.usual_steps / plan.steps))
+    # The band widens slowly with the steps, so that leaving nodes out never limits accuracy.
+    deviations += 0.3 * math.log1p(plan.steps / 100)
+
+    def grow(split: Array | int) -> SmoothBand:
+        room = split if isinstance(split, int) else REFINEMENT
+        counts = plan.counts * split
+        spacings = plan.spacings / jnp.sqrt(1.0 * split)
+        spacing = spacings if len(spacings) == 1 else spacings[plan.grid]
+        accrual = jax.tree.map(lambda amount: amount / counts, whole)
+        node_drift = plan.node_drift / counts
+        probabilities = _probabilities(accrual, node_drift, spacing)
+
+        per_deviation = math.sqrt(plan.steps * room / 3)
+        spare = SWEEP_DEVIATIONS / 2 * per_deviation if spec.sweep else 0.0
+        half_window = lax.stop_gradient(spare * spacing[0] * jnp.sqrt(split / room))
+        # A smoothed payoff dips below the true one beside a kink. Exercising in the dip, before
+        # the last step has filled it, would add an error that falls only as 1/steps.
+        exercising = counts - (periods.end > spec.expiry - SAME_DATE)
+        return SmoothBand.lay(
+            periods,
+            counts,
+            (plan.most + plan.most % 2) * room,
+            Branching(accrual, node_drift, probabilities, plan.grid, market.local_vol()),
+            spacings,
+            math.ceil(deviations * per_deviation + spare) + 2,
+            origin,
+            centre_offset + half_window,
+            moves_grid or plan.regrids,
+            follows=plan.follows,
+            has_regrid=plan.regrids,
+            fineness=fineness,
+            forward_only=forward_only,
+            coarseness=jnp.sqrt(REFINEMENT / split),
+            blur=plan.blur,
+            softness=plan.softness,
+            exercising=jnp.where(periods.length > 0, exercising, 0).astype(int),
+            two_sided=two_sided,
+            is_rough=plan.rough,
+            blocks=None if isinstance(split, int) else np.arange(room, 0, -1) <= split,
+            served=spec.root * jnp.exp(2 * half_window),
+        )
+
+    return grow
