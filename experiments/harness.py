@@ -9,24 +9,25 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 import jaxtree as jt
+from jaxtree.runtime.cores import usable_cores
 
 ROOT = Path(__file__).parent.parent
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+CORES = usable_cores()
 
 
 def start() -> None:
-    """Call before any computation: float64, and one JAX device per core."""
+    """Call before any computation. With no cache, a first call shows the time to compile."""
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", CORES)
+    jt.configure(cache=False, progress=False)
 
 
 def _names(package: ModuleType) -> list[str]:
@@ -47,18 +48,36 @@ def chosen(package: ModuleType, names: list[str]) -> Iterator[tuple[str, ModuleT
         yield name, importlib.import_module(f"{package.__name__}.{name}")
 
 
-def every_core() -> Mesh:
-    return Mesh(np.array(jax.devices()), ("trades",))
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """Hold every thread to the same core, since the cores of a shared machine differ in speed."""
+    threads = Path("/proc/self/task")
+
+    def hold(cores: set[int]) -> None:
+        for thread in threads.iterdir():
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread.name), cores)
+
+    with ExitStack() as stack:
+        stack.enter_context(jt.configure(cores=1))
+        if threads.is_dir():
+            allowed = os.sched_getaffinity(0)
+            stack.callback(hold, allowed)
+            hold({min(allowed)})
+        yield
 
 
 class Timing(NamedTuple):
     result: Any
     seconds: float  # the best warm run
-    first: float  # the first run less that: mostly compilation
+    first: float  # the first run less that, which is mostly compilation
 
 
-def race(*runs: Callable[[], Any], rounds: int = 5) -> list[Timing]:
-    """Time the runs in turn, round after round, so that noise falls on all of them alike."""
+def race(*runs: Callable[[], Any], rounds: int = 5, one_core: bool = True) -> list[Timing]:
+    """Time the runs in turn, round after round, so that noise falls on all of them alike.
+
+    Each first runs once on every core, which is when it compiles.
+    """
 
     def once(run: Callable[[], Any]) -> tuple[Any, float]:
         begun = time.perf_counter()
@@ -66,7 +85,8 @@ def race(*runs: Callable[[], Any], rounds: int = 5) -> list[Timing]:
         return result, time.perf_counter() - begun
 
     firsts = [once(run) for run in runs]
-    best = np.min([[once(run)[1] for run in runs] for _ in range(rounds)], axis=0)
+    with on_one_core() if one_core else nullcontext():
+        best = np.min([[once(run)[1] for run in runs] for _ in range(rounds)], axis=0)
     return [
         Timing(result, warm, max(first - warm, 0))
         for (result, first), warm in zip(firsts, best, strict=True)
@@ -100,15 +120,12 @@ def duration(seconds: float) -> str:
     return f"{float(f'{seconds / (size or 1e-6):.3g}'):g} {unit}"
 
 
-COMPARISON = ("Work", "Peer", "Ours", "Error", "Peer's", "Error", "Ratio", "Target", "Compile")
+COMPARISON = ("Work", "Peer", "Ours", "Error", "Peer's", "Error", "Ratio", "Compile")
 
 
-def compare(
-    work: str, peer: str, ours: Timing, theirs: Timing, exact: Any, target: float | None = None
-) -> list[str]:
+def compare(work: str, peer: str, ours: Timing, theirs: Timing, exact: Any) -> list[str]:
     """A row of `COMPARISON`, with times per option and RMS errors."""
     count, ratio = np.size(exact), theirs.seconds / ours.seconds
-    goal = "" if target is None else f"≥ {target:g}x" + ("" if ratio >= target else ", **missed**")
     return [
         work,
         peer,
@@ -117,19 +134,30 @@ def compare(
         duration(theirs.seconds / count),
         f"{rms(np.asarray(theirs.result) - exact):.1e}",
         f"{ratio:.0f}x" if ratio >= 10 else f"{ratio:.2g}x",
-        goal,
         f"{ours.first:.1f} s",
     ]
 
 
+def _book(name: str, rows: slice) -> dict[str, np.ndarray]:
+    with open(ROOT / f"tests/data/{name}.csv") as file:
+        records = list(csv.DictReader(file))[rows]
+    text = ("id", "right", "exercise")
+    return {
+        k: np.array([row[k] for row in records], str if k in text else float) for k in records[0]
+    }
+
+
 def standard_book(rows: int | None = None) -> tuple[jt.Vanilla, jt.Market, np.ndarray]:
     """256 random American puts, and their prices from QuantLib's high-precision QdFp engine."""
-    with open(ROOT / "tests/data/standard_book.csv") as file:
-        records = list(csv.DictReader(file))[:rows]
+    book = _book("standard_book", slice(rows))
+    puts = jt.Vanilla("put", book["strike"], book["expiry"], "american")
+    market = jt.Market(*(book[name] for name in ("spot", "rate", "vol", "div_yield")))
+    return puts, market, book["ref_price"]
 
-    def column(name: str) -> np.ndarray:
-        return np.array([float(record[name]) for record in records])
 
-    puts = jt.Vanilla("put", column("strike"), column("expiry"), "american")
-    market = jt.Market(*map(column, ("spot", "rate", "vol", "div_yield")))
-    return puts, market, column("ref_price")
+def listed_book(every: int = 1) -> tuple[jt.Vanilla, jt.Market, dict[str, np.ndarray]]:
+    """256 American options on one stock, and their prices and Greeks by finite differences."""
+    book = _book("listed_book", slice(None, None, every))
+    options = jt.Vanilla(book["right"], book["strike"], book["expiry"], "american")
+    market = jt.load_market(ROOT / "tests/data/markets/listed_book.json").replace(vol=book["vol"])
+    return options, market, {name[4:]: x for name, x in book.items() if name.startswith("ref_")}

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import QuantLib as ql
 
 import jaxtree as jt
@@ -84,6 +85,29 @@ def book(engine: Engine, puts: jt.Vanilla, market: jt.Market) -> list[Any]:
     columns = puts.strike, puts.expiry, market.spot, market.rate, market.vol, market.div_yield
     rows = zip(*columns, strict=True)
     return [american(engine(process(*rest)), -1, strike, expiry) for strike, expiry, *rest in rows]
+
+
+def listed(options: jt.Vanilla, market: jt.Market, size: int) -> list[Any]:
+    """Americans under a rate curve and cash dividends, by finite differences."""
+    times = np.arange(round(options.expiry.max() * 365) + 2) / 365
+    discounts = np.exp(-np.asarray(market.rate.integral(np.zeros(()), times, 1)))
+    rates = ql.DiscountCurve(list(map(day, times)), discounts.tolist(), DAY_COUNT)
+    built = []
+    for sign, strike, expiry, vol in np.broadcast(
+        options.right, options.strike, options.expiry, market.vol
+    ):
+        flat = process(market.spot, 0, vol, market.div_yield)
+        curved = ql.BlackScholesMertonProcess(
+            flat.stateVariable(),
+            flat.dividendYield(),
+            ql.YieldTermStructureHandle(rates),
+            flat.blackVolatility(),
+        )
+        paid = market.dividends[market.dividends[:, 0] <= expiry]
+        dividends = ql.DividendVector(list(map(day, paid[:, 0])), paid[:, 1].tolist())
+        engine = ql.FdBlackScholesVanillaEngine(curved, dividends, size, size)
+        built.append(american(engine, sign, strike, expiry))
+    return built
 
 
 def exchange_case() -> tuple[jt.MultiAsset, jt.CorrelatedMarket, float]:

@@ -114,3 +114,22 @@ def diffuse(values, x, years, rate, vol, div_yield):
     kernel = norm.pdf(-x, (rate - div_yield - vol**2 / 2) * years, vol * np.sqrt(years))
     padded = np.pad(values, len(x) // 2, "edge")
     return np.exp(-rate * years) * fftconvolve(padded, kernel / kernel.sum(), "valid")
+
+
+def american_put_with_dividends(spot, strike, expiry, rate, vol, dividends, cells=1500):
+    """Explicit finite differences, on spots that start at zero and are dense near it."""
+    spots = np.sinh(np.linspace(0, np.arcsinh(20 * spot), cells + 1))
+    below, above, inner = np.diff(spots)[:-1], np.diff(spots)[1:], spots[1:-1]
+    down = (vol**2 * inner**2 - rate * inner * above) / (below * (below + above))
+    up = (vol**2 * inner**2 + rate * inner * below) / (above * (below + above))
+    paid = strike - spots
+    values, now = np.maximum(paid, 0), expiry
+    for time, cash in [*dividends[::-1], (0, 0)]:
+        steps = int((now - time) * (down + up).max() * 1.2) + 1
+        years = (now - time) / steps
+        for _ in range(steps):
+            rises = np.diff(values)
+            values[1:-1] += years * (up * rises[1:] - down * rises[:-1] - rate * values[1:-1])
+            values = np.maximum(values, paid)
+        values, now = np.interp(np.maximum(spots - cash, 0), spots, values), time
+    return np.interp(spot, spots, values)

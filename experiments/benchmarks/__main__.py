@@ -7,8 +7,7 @@ from experiments import benchmarks, harness
 
 arguments = harness.parser(benchmarks, "Time jaxtree beside its peers.").parse_args()
 harness.start()
-devices = jax.devices()
-print(f"JAX {jax.__version__} on {len(devices)} × {devices[0].device_kind}")
+print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {harness.CORES} cores")
 print(f"QuantLib {ql.__version__}\n")
 for _, module in harness.chosen(benchmarks, arguments.names):
     print(f"## {module.__doc__}\n")

@@ -10,10 +10,11 @@ from experiments.harness import duration, peak_memory, table
 
 # The command with its pricing taken out, which leaves all its reading and writing.
 WITHOUT_PRICING = """
-from jaxtree.cli import app, engine
-def measure(self, measure, book, done):
-    return {"price": book.market.vol / 3, "doubt": 0 * book.market.vol}
-engine.Engine.measure = measure
+from jaxtree.cli import app
+from jaxtree.tables.pricer import Pricer
+def measure(self, measure, book):
+    return {"price": book.market.vol / 3, "relative_error": 0 * book.market.vol}
+Pricer.measure = measure
 app.main()
 """
 

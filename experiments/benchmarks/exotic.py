@@ -43,9 +43,9 @@ def run(quick: bool) -> Iterator[str]:
 
     # QuantLib runs at or near its defaults. It would need far longer to match our errors.
     cases = [
-        ("Down-and-out calls", jt.Barrier("call", strikes, 1, "down-out", 90), market, 30),
-        ("Monthly Asian calls", asians, market, 30),
-        ("American puts, 4 cash dividends", puts, paying, 10),
+        ("Down-and-out calls", jt.Barrier("call", strikes, 1, "down-out", 90), market),
+        ("Monthly Asian calls", asians, market),
+        ("American puts, 4 cash dividends", puts, paying),
     ]
     peer = [
         ("Binomial barrier, 1,000 steps", barrier, ql.BinomialCRRBarrierEngine(process, 1000)),
@@ -66,7 +66,7 @@ def run(quick: bool) -> Iterator[str]:
         jt.price(puts, paying, jt.Accurate(12800)),
     ]
     rows = []
-    for (work, terms, setting, target), (name, build, engine), truth in zip(
+    for (work, terms, setting), (name, build, engine), truth in zip(
         cases, peer, exact, strict=True
     ):
         options = [build(strike) for strike in strikes]
@@ -75,7 +75,7 @@ def run(quick: bool) -> Iterator[str]:
         ours, theirs = race(
             partial(jt.price, terms, setting), partial(peers.values, options), rounds=2
         )
-        rows.append(compare(work, name, ours, theirs, truth, target))
+        rows.append(compare(work, name, ours, theirs, truth))
     yield table(COMPARISON, rows)
     seconds, peak = peak_memory("-c", DAILY_ASIAN)
-    yield f"A daily one-year Asian, cold: {duration(seconds)} and {peak} MB (target < 1 GB).\n"
+    yield f"A daily one-year Asian, cold: {duration(seconds)} and {peak} MB.\n"

@@ -20,7 +20,9 @@ def run(quick: bool) -> Iterator[str]:
     variance = (0.04 + 0.09 + 0.06) / 4
     exact = peers.high_precision(-1, 100, 100, 1, 0.05, variance**0.5, (0.065 - variance) / 2)
     lattices = [jt.Accurate(), jt.Accurate(100), jt.Simplex(500, mirror=True), jt.FourBranch(500)]
-    timings = race(*(partial(jt.price, put, market, each) for each in lattices), rounds=3)
+    timings = race(
+        *(partial(jt.price, put, market, each) for each in lattices), rounds=3, one_core=False
+    )
     names = "Default", "Default, 100 steps", "Mirrored simplex, 500 steps", "Four-branch, 500 steps"
     rows = zip(names, timings, strict=True)
     yield table(
@@ -33,10 +35,13 @@ def run(quick: bool) -> Iterator[str]:
     size = (40, 40, 20) if quick else (200, 200, 400)
     option = peers.exchange_on_grid(*size)
     ours, theirs = race(
-        partial(jt.price, exchange, market), partial(peers.values, [option]), rounds=1
+        partial(jt.price, exchange, market),
+        partial(peers.values, [option]),
+        rounds=1,
+        one_core=False,
     )
     peer = "Finite differences, " + " × ".join(map(str, size))
-    yield table(COMPARISON, [compare("American exchange option", peer, ours, theirs, exact, 20)])
+    yield table(COMPARISON, [compare("American exchange option", peer, ours, theirs, exact)])
 
     yield beside_the_slides(quick)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxtree as jt
 from experiments import peers
-from experiments.harness import COMPARISON, CORES, compare, every_core, race, standard_book, table
+from experiments.harness import COMPARISON, CORES, compare, race, standard_book, table
 
 
 @numba.njit(parallel=True, fastmath=True)
@@ -39,11 +39,11 @@ def run(quick: bool) -> Iterator[str]:
     trades = np.column_stack(
         [market.spot, puts.strike, puts.expiry, market.rate, market.vol, market.div_yield]
     )
-    crr = partial(jt.price, puts, market, jt.Binomial(1000), mesh=every_core())
-    ours, native = race(crr, partial(native_crr, trades, 1000), rounds=15)
+    crr = partial(jt.price, puts, market, jt.Binomial(1000))
+    ours, native = race(crr, partial(native_crr, trades, 1000), rounds=15, one_core=False)
     rows = [
         compare(
-            f"`crr` at 1,000 steps, {CORES} cores", f"Numba, {CORES} cores", ours, native, exact, 1
+            f"`crr` at 1,000 steps, {CORES} cores", f"Numba, {CORES} cores", ours, native, exact
         )
     ]
     for steps, scheme in ((112, "fast"), (480, "accurate")):
@@ -54,6 +54,6 @@ def run(quick: bool) -> Iterator[str]:
             rounds=25,
         )
         rows.append(
-            compare(f"Default lattice, {steps} steps, 1 core", f"QdFp, {scheme}", *pair, exact, 1)
+            compare(f"Default lattice, {steps} steps, 1 core", f"QdFp, {scheme}", *pair, exact)
         )
     yield table(COMPARISON, rows)

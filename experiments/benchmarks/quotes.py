@@ -32,5 +32,5 @@ def run(quick: bool) -> Iterator[str]:
     )
     yield table(
         COMPARISON,
-        [compare(f"{len(quotes)} American quotes", "`impliedVolatility`", ours, theirs, vols, 10)],
+        [compare(f"{len(quotes)} American quotes", "`impliedVolatility`", ours, theirs, vols)],
     )

@@ -15,7 +15,7 @@ SWEEP = (
 
 
 def python(*arguments: str, cache: str) -> None:
-    env = os.environ | {"JAXTREE_CACHE": cache}
+    env = os.environ | {"JAXTREE_CACHE": cache, "PYTHONDONTWRITEBYTECODE": ""}
     subprocess.run([sys.executable, *arguments], env=env, check=True, capture_output=True)
 
 
@@ -23,15 +23,11 @@ def run(quick: bool) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         sweep = ["-m", "jaxtree", *SWEEP.split()]
         runs = {
-            ("The README's sweep, cold", "< 6 s"): lambda: python(
-                *sweep, cache=tempfile.mkdtemp(dir=folder)
-            ),
-            ("The README's sweep, cached", "< 3 s"): lambda: python(*sweep, cache=folder),
-            ("`jaxtree --help`", ""): lambda: python("-m", "jaxtree", "--help", cache=""),
-            ("`import jax` alone", ""): lambda: python("-c", "import jax", cache=""),
+            "The README's sweep, cold": lambda: python(*sweep, cache=tempfile.mkdtemp(dir=folder)),
+            "The README's sweep, cached": lambda: python(*sweep, cache=folder),
+            "`jaxtree --help`": lambda: python("-m", "jaxtree", "--help", cache=""),
+            "`import jax` alone": lambda: python("-c", "import jax", cache=""),
         }
-        timings = race(*runs.values(), rounds=1 if quick else 3)
-    rows = [
-        (work, duration(t.seconds), goal) for (work, goal), t in zip(runs, timings, strict=True)
-    ]
-    yield table(("Command", "Wall time", "Target"), rows)
+        timings = race(*runs.values(), rounds=1 if quick else 3, one_core=False)
+    rows = [(work, duration(t.seconds)) for work, t in zip(runs, timings, strict=True)]
+    yield table(("Command", "Wall time"), rows)

@@ -8,9 +8,9 @@ import jaxtree as jt
 from experiments import peers
 from experiments.harness import (
     COMPARISON,
+    CORES,
     compare,
     duration,
-    every_core,
     race,
     standard_book,
     table,
@@ -18,7 +18,7 @@ from experiments.harness import (
 
 
 def run(quick: bool) -> Iterator[str]:
-    rounds, mesh = 1 if quick else 5, every_core()
+    rounds = 1 if quick else 5
     strikes = np.linspace(70, 130, 16 if quick else 1024)
     sweep, flat = jt.Vanilla("put", strikes, 1, "american"), jt.Market(100, 0.05, 0.25)
     exact = np.array([peers.high_precision(-1, 100, k, 1, 0.05, 0.25, 0) for k in strikes])
@@ -30,40 +30,34 @@ def run(quick: bool) -> Iterator[str]:
         lambda: peers.values(options),
         rounds=rounds,
     )
-    rows = [
-        compare(f"{len(strikes):,}-strike sweep, 1 core", "QdFp, accurate", swept, peer, exact, 150)
-    ]
+    rows = [compare(f"{len(strikes):,}-strike sweep, 1 core", "QdFp, accurate", swept, peer, exact)]
 
     puts, market, exact = standard_book(8 if quick else None)
     options = peers.book(peers.crr(1000), puts, market)
-    crr = jt.Binomial(1000, "crr")
-    peer, one, many, crr_one, crr_many, greeks = race(
+    runs = {
+        "default lattice": lambda: jt.price(puts, market),
+        "`crr` at 1,000 steps": lambda: jt.price(puts, market, jt.Binomial(1000, "crr")),
+    }
+    peer, greeks, *single = race(
         lambda: peers.values(options),
-        lambda: jt.price(puts, market),
-        lambda: jt.price(puts, market, mesh=mesh),
-        lambda: jt.price(puts, market, crr),
-        lambda: jt.price(puts, market, crr, mesh=mesh),
         lambda: jt.greeks(puts, market),
+        *runs.values(),
         rounds=rounds,
     )
-    for work, ours, target in [
-        ("default lattice, 1 core", one, None),
-        (f"default lattice, {mesh.size} cores", many, 30),
-        ("`crr` at 1,000 steps, 1 core", crr_one, None),
-        (f"`crr` at 1,000 steps, {mesh.size} cores", crr_many, 100),
-    ]:
-        rows.append(
-            compare(f"Standard book, {work}", "CRR, 1,000 steps", ours, peer, exact, target)
-        )
+    shared = race(*runs.values(), rounds=rounds, one_core=False)
+    for cores, timings in (("1 core", single), (f"{CORES} cores", shared)):
+        for work, ours in zip(runs, timings, strict=True):
+            rows.append(
+                compare(f"Standard book, {work}, {cores}", "CRR, 1,000 steps", ours, peer, exact)
+            )
     yield table(COMPARISON, rows)
 
-    pairs = ("Standard book", greeks, one), ("Sweep", swept_greeks, swept)
+    pairs = ("Standard book", greeks, single[0]), ("Sweep", swept_greeks, swept)
     yield table(
         (
             "Price and six Greeks, 1 core",
             "Per option",
             "Times the price alone",
-            "Target",
             "Compile",
         ),
         [
@@ -71,7 +65,6 @@ def run(quick: bool) -> Iterator[str]:
                 work,
                 duration(both.seconds / alone.result.size),
                 f"{both.seconds / alone.seconds:.1f}x",
-                "≤ 5x",
                 f"{both.first:.1f} s",
             )
             for work, both, alone in pairs

@@ -10,6 +10,8 @@ from scipy.stats import norm
 import jaxtree as jt
 from experiments import peers
 
+pytestmark = pytest.mark.every_jax
+
 
 def book_of(columns):
     market = jt.Market(*(columns[name] for name in ("spot", "rate", "vol", "div_yield")))

@@ -12,6 +12,8 @@ from jax.sharding import Mesh
 import jaxtree as jt
 from jaxtree.measures.greeks import EXTRA
 
+pytestmark = pytest.mark.every_jax
+
 STRIKES = np.array([85.0, 100.0, 115.0, 126.0])
 MARKET = jt.Market(100, 0.05, 0.25, 0.02)
 

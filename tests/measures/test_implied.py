@@ -7,6 +7,8 @@ import pytest
 import jaxtree as jt
 from experiments import peers
 
+pytestmark = pytest.mark.every_jax
+
 
 @pytest.mark.parametrize("dividends", [None, [[0.2, 1.5], [0.7, 1.5]]])
 def test_a_vol_returns_its_quote(dividends, optimised):

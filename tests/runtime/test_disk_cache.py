@@ -12,6 +12,8 @@ import pytest
 import jaxtree as jt
 from jaxtree.runtime import disk_cache
 
+pytestmark = pytest.mark.every_jax
+
 NAMES = [f"{k:064x}" for k in range(4)]
 
 SCRIPT = """

@@ -1,0 +1,102 @@
+"""Listed options, with a smile, a rate curve and dividends, on one core"""
+
+import os
+from collections.abc import Iterator
+from datetime import date
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxtree as jt
+from experiments import peers
+from experiments.harness import (
+    COMPARISON,
+    CORES,
+    compare,
+    duration,
+    listed_book,
+    race,
+    rms,
+    standard_book,
+    table,
+)
+from jaxtree.io.tables import ReadOptions
+from jaxtree.tables.chain import ChainFlags, load, vols_and_greeks
+from jaxtree.tables.pricer import Pricer
+
+
+def run(quick: bool) -> Iterator[str]:
+    yield in_units_of_qdfp(quick)
+    yield beside_finite_differences(quick)
+    if folder := os.getenv("JAXTREE_CHAINS"):
+        yield whole_chain(Path(folder))
+
+
+def in_units_of_qdfp(quick: bool) -> str:
+    every = 32 if quick else 1
+    puts, flat, exact = standard_book(256 // every)
+    options, market, known = listed_book(every)
+    quotes, has_vega = known["price"], known["vega"] > 1
+    gradient = jax.jit(jax.grad(lambda market: jt.price(puts, market).sum()))
+    unit, standard, price, greeks, vols, reverse = race(
+        partial(peers.values, peers.book(peers.qdfp("accurate"), puts, flat)),
+        lambda: jt.price(puts, flat),
+        lambda: jt.price(options, market),
+        lambda: jt.greeks(options, market),
+        lambda: jt.implied_vol(quotes, options, market).vol,
+        lambda: gradient(flat),
+        rounds=1 if quick else 25,
+    )
+    misses = price.result - quotes
+    rows = [
+        ("Standard book, price", standard, f"RMS {rms(standard.result - exact):.1e}"),
+        ("Listed book, price", price, f"RMS {rms(misses):.1e}, worst {abs(misses).max():.1e}"),
+        ("Listed book, Greeks", greeks, f"vega RMS {rms(greeks.result.vega - known['vega']):.1e}"),
+        (
+            "Listed book, implied vol",
+            vols,
+            f"worst {abs(vols.result - market.vol)[has_vega].max():.1e} where vega > 1",
+        ),
+        ("Standard book, `jit(grad)`", reverse, f"{reverse.seconds / standard.seconds:.1f} prices"),
+    ]
+    return table(
+        ("Work", "Per option", f"QdFp ({duration(unit.seconds / len(quotes))})", "", "Compile"),
+        [
+            (
+                work,
+                duration(t.seconds / len(quotes)),
+                f"{t.seconds / unit.seconds:.2f}",
+                note,
+                f"{t.first:.1f} s",
+            )
+            for work, t, note in rows
+        ],
+    )
+
+
+def beside_finite_differences(quick: bool) -> str:
+    """On a sample of the book, with the peer's grid doubled until its error is as small as ours."""
+    options, market, known = listed_book(101 if quick else 11)
+    rows = []
+    for size in (100,) if quick else (400, 800, 1600, 3200, 6400):
+        theirs = peers.listed(options, market, size)
+        pair = race(partial(jt.price, options, market), partial(peers.values, theirs), rounds=1)
+        peer = f"Finite differences, {size:,} × {size:,}"
+        rows.append(compare(f"{len(theirs)} of the listed book", peer, *pair, known["price"]))
+        ours, peers_error = (rms(np.asarray(each.result) - known["price"]) for each in pair)
+        if peers_error <= ours:
+            break
+    return table(COMPARISON, rows)
+
+
+def whole_chain(folder: Path) -> str:
+    dividends = [f"{day}:0.26" for day in ("2025-11-10", "2026-02-09", "2026-05-11", "2026-08-10")]
+    flags = ChainFlags("4%", "255.46", date(2025, 9, 26), "0", dividends, "american")
+    chain = load(sorted(folder.glob("yfinance_AAPL_2025*.csv")), ReadOptions(), flags)
+    (timing,) = race(partial(vols_and_greeks, chain, Pricer()), one_core=False)
+    return (
+        f"{len(chain.quotes):,} AAPL contracts with four dividends, three vols and Greeks each, on "
+        f"{CORES} cores: {duration(timing.seconds)}, after {timing.first:.0f} s of compiling.\n"
+    )
