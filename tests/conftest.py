@@ -9,17 +9,15 @@ import jax
 import numpy as np
 import pytest
 
-from jaxtree.runtime import programs
-
 # Most of the suite's time is compilation, which these flags halve. Tests that ask for `optimised`
 # run fully optimised code, as a user does.
 # Parallel workers inherit this process's environment, so the user's own flags are kept apart.
 OPTIMISED_FLAGS = os.environ.setdefault("USERS_XLA_FLAGS", os.getenv("XLA_FLAGS", ""))
-QUICK = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-if jax.__version_info__[:2] == (0, 10):
-    # Workers already fill the cores, so compiling in parallel only adds work.
-    OPTIMISED_FLAGS += " --xla_cpu_parallel_codegen_split_count=1"
-    os.environ["XLA_FLAGS"] = f"{OPTIMISED_FLAGS} {QUICK}"
+# Workers already fill the cores, so compiling in parallel only adds work.
+OPTIMISED_FLAGS += " --xla_cpu_parallel_codegen_split_count=1"
+os.environ["XLA_FLAGS"] = f"{OPTIMISED_FLAGS} --xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 gc.set_threshold(1_000_000, 50, 50)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
@@ -48,8 +46,8 @@ def environment(tmp_path_factory):
 @pytest.fixture
 def optimised(monkeypatch):
     """For tests that spend longer running than compiling."""
-    full = (*programs.CPU_OPTIONS, ("xla_backend_optimization_level", 3))
-    monkeypatch.setattr(programs, "CPU_OPTIONS", full)
+    jax.jit(abs)(1)  # XLA reads its flags once; after that they only hold back jaxtree's options
+    monkeypatch.setenv("XLA_FLAGS", OPTIMISED_FLAGS)
     return {"XLA_FLAGS": OPTIMISED_FLAGS.strip()}
 
 

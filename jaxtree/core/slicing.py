@@ -35,7 +35,7 @@ def write(values: Array, update: Array, *starts: Array | int) -> Array:
 
 
 def _corner(values: Any, starts: Sequence[Array]) -> list[Any]:
-    return [*[jnp.zeros((), starts[0].dtype)] * (values.ndim - len(starts)), *starts]
+    return [*[starts[0] - starts[0]] * (values.ndim - len(starts)), *starts]
 
 
 def _update(values: Array, update: Array, *starts: Array) -> Array:

@@ -180,7 +180,8 @@ def _value_at(
     else:
         readings = lax.map(partial(_read, spots), solved)
     prices, best = readings.price, jax.tree.map(itemgetter(0), readings)
-    price = lattice.combine(spec, market, prices, lax.stop_gradient(spots))
+    spec = spec._replace(spots=lax.stop_gradient(spots))
+    price = lattice.combine(spec, market, prices)
     error = lattice.error_estimate(spec, *lax.stop_gradient((market, prices, spots)))
     error = jnp.where(best.rough, lax.stop_gradient(abs(prices[0] - prices[-1])) + error, error)
     error = jnp.where(jnp.any(readings.overflowed), jnp.inf, error)

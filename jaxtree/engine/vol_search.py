@@ -30,7 +30,8 @@ TOLERANCE = 1e-9
 MOST_DEVIATION = 8.0
 MOST_ITERATIONS = 60
 
-# By about this share, the default lattice's vega wavers as nodes cross the exercise boundary.
+# By about this share, the default lattice's vega wavers as nodes cross the exercise boundary, and
+# by ten times as much beside it.
 VEGA_NOISE = 0.004
 
 
@@ -103,7 +104,9 @@ def measure_implied(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[s
         fallback = jnp.where(high < most, (low + high) / 2, jnp.minimum(2 * low + 0.05, most))
 
         # How wrong the slope may be: the last one's error, and the curvature since the last price.
-        of_secant = VEGA_NOISE + abs(miss / search.miss) + 0.3 * abs(before)
+        bend = 0.3 * abs(before) + abs(1 - search.vol / vol) * vol**2 * years / 2
+        noise = jnp.where(value.noisy_greeks[0] > 0, 10 * VEGA_NOISE, VEGA_NOISE)
+        of_secant = noise + abs(miss / search.miss) + bend
         slope_error = jnp.where(secant, of_secant, jnp.where(black.is_exact, 0.02, 1))
         exact = ~flat & (abs(miss) <= tolerance)
         near = lattice.extrapolates & ~flat & trusted & (abs(miss) * slope_error <= 2 * tolerance)

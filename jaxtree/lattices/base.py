@@ -42,6 +42,7 @@ class TreeSpec(NamedTuple):
     exercisable: Array
     stepwise: bool  # whether any trade of the batch decides something at every step
     linear_tails: bool
+    spots: Array | None = None  # at which the trees are being read; they carry no derivative
     exercise_side: Array | None = None  # see `Contract.exercise_side`
     deviations: float | None = None  # how far the nodes must reach, if not the usual distance
 
@@ -188,8 +189,8 @@ class Lattice(Module):
         """`tree` for each variant. What they share may be worked out once."""
         return partial(self.tree, spec, market)
 
-    def combine(self, spec: TreeSpec, market: Any, prices: Array, spots: Array) -> Array:
-        """One price from those of the trees, at each of the spots."""
+    def combine(self, spec: TreeSpec, market: Any, prices: Array) -> Array:
+        """One price from those of the trees, at each of `spec.spots`."""
         return prices.mean(0)
 
     def error_estimate(self, spec: TreeSpec, market: Any, prices: Array, spots: Array) -> Array:

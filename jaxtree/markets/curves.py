@@ -14,6 +14,8 @@ from jaxtree.core.arguments import (
     numbers,
 )
 from jaxtree.core.checks import Check, InputError, finite, for_all
+from jaxtree.core.interpolation import take
+from jaxtree.core.slicing import computed_once, write
 from jaxtree.core.terms import Numbers, Terms
 
 # Where pillars that only pad a curve begin: after any expiry.
@@ -70,13 +72,16 @@ class Curve(Terms):
 
     def integral(self, start: Array, end: Array, power: int) -> Array:
         """The integral of the forward rate (power 1) or the forward variance (power 2)."""
-        levels = self.values**power
-        knots = jnp.pad(self.times, (1, 0))
-        totals = jnp.pad(levels * self.times, (1, 0))
-        forwards = jnp.append(jnp.diff(totals) / jnp.diff(knots), levels[-1])
+        levels = jnp.asarray(self.values) ** power
+        knots, totals = (
+            write(jnp.zeros(len(x) + 1, x.dtype), x, 1) for x in (self.times, levels * self.times)
+        )
+        slopes = (totals[1:] - totals[:-1]) / (knots[1:] - knots[:-1])
+        forwards = computed_once(write(jnp.full(len(knots), levels[-1]), slopes, 0))
+        intercepts = computed_once(totals - forwards * knots)
 
         def since_today(time: Array) -> Array:
             pillar = (time[..., None] > self.times).sum(-1)
-            return totals[pillar] + forwards[pillar] * (time - knots[pillar])
+            return take(intercepts, pillar) + take(forwards, pillar) * time
 
         return since_today(end) - since_today(start)

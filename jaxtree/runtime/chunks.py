@@ -17,11 +17,12 @@ from jaxtree.lattices.base import Lattice
 from jaxtree.runtime import settings
 from jaxtree.runtime.hosts import agree
 from jaxtree.runtime.packing import Packing
-from jaxtree.runtime.programs import Options, Signature, cpu_options, program_for
+from jaxtree.runtime.programs import Signature, program_for
 from jaxtree.runtime.progress import TRADES, Progress
 from jaxtree.runtime.rows import side_by_side
 from jaxtree.runtime.user_code import user_code
 from jaxtree.runtime.workers import Pace, is_brief, share_out
+from jaxtree.runtime.xla_options import Options, cpu_options
 
 
 class TooLarge(InputError):

@@ -23,22 +23,7 @@ from jaxtree.runtime import disk_cache, settings
 from jaxtree.runtime.progress import announcing
 from jaxtree.runtime.user_code import user_code
 from jaxtree.runtime.workers import Pace
-
-Options = tuple[tuple[str, Any], ...]
-
-# Wide vectors are a quarter faster where the CPU has them; the older emitters compile faster.
-CPU_OPTIONS: Options = (
-    ("xla_cpu_prefer_vector_width", 512),
-    # The first splits short sums in two. The second gives a loop an operand for each number that
-    # it hoists, and copying those takes a fifth of a step.
-    ("xla_disable_hlo_passes", "tree_reduction_rewriter,while-loop-invariant-code-motion"),
-)
-if jax.__version_info__ < (0, 11):
-    CPU_OPTIONS += (("xla_cpu_use_fusion_emitters", False),)
-UNOPTIMISED: Options = (
-    ("xla_backend_optimization_level", 0),
-    ("xla_cpu_parallel_codegen_split_count", 1),  # splitting then costs more than it saves
-)
+from jaxtree.runtime.xla_options import UNOPTIMISED, Options
 
 # A table holds this many rows for each device, or fewer if that would be more numbers.
 MOST_ROWS, MOST_NUMBERS = 64, 8448
@@ -76,10 +61,6 @@ class Program:
     shapes: list[tuple[int, ...]]  # of each result at one point
     memory: int  # the bytes that one device needs to work in
     pace: Pace = field(default_factory=Pace)
-
-
-def cpu_options() -> Options:
-    return CPU_OPTIONS if settings.optimises() else CPU_OPTIONS + UNOPTIMISED
 
 
 def program_for(signature: Signature) -> Program:
@@ -132,7 +113,7 @@ def _compile(signature: Signature) -> Program:
     devices, batch = signature.devices, signature.batch
     results: list[Any] = []
     ends = np.cumsum([1, *map(math.prod, signature.shapes)]).tolist()
-    merge = not set(UNOPTIMISED) <= set(signature.options)
+    merge = UNOPTIMISED[0] not in signature.options
 
     def measure_row(row: Array) -> Array:
         pieces = zip(ends[:-1], ends[1:], signature.shapes, strict=True)

@@ -21,8 +21,10 @@ def test_a_vol_returns_its_quote(dividends, optimised):
     def prices(vols):
         return jax.jit(jt.price)(terms, jt.Market(100, 0.04, vols, 0.01, dividends))
 
-    quotes = prices(vols)
-    found = jt.implied_vol(quotes, terms, jt.Market(100, 0.04, 0, 0.01, dividends))
+    quotes = prices(vols)  # under jit, no trade gets more than the usual 400 steps
+    found = jt.implied_vol(
+        quotes, terms, jt.Market(100, 0.04, 0, 0.01, dividends), jt.Accurate(400)
+    )
     assert set(found.status) <= {"ok", "no_quote", "no_time_value", "below_intrinsic"}
     time_value = quotes - prices(0 * vols)
     assert found.ok[time_value > 1e-6].all()

@@ -84,9 +84,9 @@ class Accurate(Lattice):
         """For an error estimate. With too few steps to halve, it has twice as many instead."""
         return Accurate(self.count // 2 if self.count >= 16 else 2 * self.count, self.memory_limit)
 
-    def combine(self, spec: TreeSpec, market: Market, prices: Array, spots: Array) -> Array:
+    def combine(self, spec: TreeSpec, market: Market, prices: Array) -> Array:
         fine, coarse = prices
-        share = _exercise_matters(spec, lax.stop_gradient(market), spots)
+        share = _exercise_matters(spec, lax.stop_gradient(market))
         ratio = REFINEMENT**2 + share * (REFINEMENT**EXERCISE_ORDER - REFINEMENT**2)
         if market.is_local():  # the kurtosis is matched at one vol only
             ratio = jnp.array(REFINEMENT)
@@ -105,7 +105,7 @@ class Accurate(Lattice):
         travel = deviation + 1.5 * drift * deviation / (life.variance + drift**2 / 100 + 1e-30)
         unseen = 0.12 * carry * travel * spots / self.count**1.5
         unseen = jnp.where(spec.exercisable, jnp.minimum(unseen, abs(prices[0]) / 100), 0)
-        return jnp.maximum(abs(self.combine(spec, market, prices, spots) - prices[0]), unseen)
+        return jnp.maximum(abs(self.combine(spec, market, prices) - prices[0]), unseen)
 
     def explain(self, spec: TreeSpec, market: Market) -> str | None:
         if self.tree(spec, market, 1).valid:
@@ -119,7 +119,7 @@ class Accurate(Lattice):
         )
 
 
-def _exercise_matters(spec: TreeSpec, market: Market, spots: Array) -> Array:
+def _exercise_matters(spec: TreeSpec, market: Market) -> Array:
     """1 if exercise between dates sets the order of the error, and 0 if it is out of reach.
 
     A put gains from it only below strike × rate / yield, and a call only above that. The share
@@ -138,5 +138,5 @@ def _exercise_matters(spec: TreeSpec, market: Market, spots: Array) -> Array:
     beyond = jnp.log(onset) - jnp.maximum(side * (life.rate - life.div_yield), 0)
     deviation = jnp.sqrt(life.variance) + 1e-30
     near, far = (strike * jnp.exp(side * (beyond - z * deviation)) for z in (2.5, 3.5))
-    share = jnp.clip(side * (spots - far) / (abs(near - far) + 1e-30), 0, 1)
+    share = jnp.clip(side * (spec.spots - far) / (abs(near - far) + 1e-30), 0, 1)
     return jnp.where(onset > 1, share, 1) * spec.exercisable

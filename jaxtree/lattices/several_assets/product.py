@@ -97,7 +97,7 @@ class Product(Lattice):
         steps_, final = lay_steps(timeline, spec.root, node_drift)
         return ProductTree(steps_, final, jnp.array(True), moves, basis, weights)
 
-    def combine(self, spec: TreeSpec, market: Any, prices: Array, spots: Array) -> Array:
+    def combine(self, spec: TreeSpec, market: Any, prices: Array) -> Array:
         fine, coarse = self._counts()
         # Where three kinks meet, the error falls only as spacing³.
         order = jnp.where(spec.exercisable, 1, 2 if self.assets <= 2 else 1.5)
@@ -108,7 +108,7 @@ class Product(Lattice):
         # With a great variance, what an asset is worth comes from paths beyond the nodes.
         deviations = market.vols * jnp.sqrt(spec.expiry)
         beyond = (spots[:, 0] * ndtr(deviations - SIZES.get(self.assets, MANY)[1])).sum()
-        return jnp.maximum(abs(self.combine(spec, market, prices, spots) - prices[0]), beyond)
+        return jnp.maximum(abs(self.combine(spec, market, prices) - prices[0]), beyond)
 
 
 def _weights(offsets: np.ndarray, variance: Array) -> Array:
