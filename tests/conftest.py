@@ -9,6 +9,8 @@ import jax
 import numpy as np
 import pytest
 
+from jaxtree.runtime import xla_options
+
 # Most of the suite's time is compilation, which these flags halve. Tests that ask for `optimised`
 # run fully optimised code, as a user does.
 # Parallel workers inherit this process's environment, so the user's own flags are kept apart.
@@ -46,8 +48,8 @@ def environment(tmp_path_factory):
 @pytest.fixture
 def optimised(monkeypatch):
     """For tests that spend longer running than compiling."""
-    jax.jit(abs)(1)  # XLA reads its flags once; after that they only hold back jaxtree's options
-    monkeypatch.setenv("XLA_FLAGS", OPTIMISED_FLAGS)
+    users = tuple(option for option in xla_options.TUNED if option[0] not in OPTIMISED_FLAGS)
+    monkeypatch.setattr(xla_options, "_chosen", lambda _: users)
     return {"XLA_FLAGS": OPTIMISED_FLAGS.strip()}
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.stats import norm
+from jax.scipy.special import ndtr
 
 from jaxtree.analytic.inputs import checked
 from jaxtree.core.arguments import Names
@@ -80,8 +80,8 @@ def black_scholes_greeks(
     d1 = jnp.log(stock / (level * discount)) / deviation + deviation / 2
     d2 = d1 - deviation
     certain = sign * (stock - cash) > 0
-    in_stock, in_cash = (sign * jnp.where(random, norm.cdf(sign * d), certain) for d in (d1, d2))
-    density = jnp.where(random, stock * norm.pdf(d1), 0)
+    in_stock, in_cash = (sign * jnp.where(random, ndtr(sign * d), certain) for d in (d1, d2))
+    density = jnp.where(random, stock * jnp.exp(-(d1**2) / 2) / np.sqrt(2 * np.pi), 0)
     vega = density * jnp.sqrt(years)
     greeks = BlackScholesGreeks(
         price=stock * in_stock - cash * in_cash,

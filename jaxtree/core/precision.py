@@ -1,13 +1,15 @@
 """Float64 for one call, whether or not the program has switched it on in JAX."""
 
 from collections.abc import Callable
-from functools import wraps
+from contextlib import suppress
+from functools import cache, lru_cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend.core import get_opaque_trace_state
+from jax.sharding import SingleDeviceSharding
 
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
@@ -45,8 +47,28 @@ def as_result(values: Any) -> Any:
         return values
     if not x64_is_on():
         return np.asarray(values)[()]
-    return jnp.asarray(values) if values.ndim else _scalar_to_device(values)
+    return _on_device(np.asarray(values))
 
 
-# It takes a quarter of the time of `jnp.asarray`, but compiles for each shape.
-_scalar_to_device = jax.jit(lambda value: value)
+def _on_device(values: np.ndarray) -> Array:
+    if jax.default_device.value is None and (put := _quick_put()):
+        return put(values)
+    return jax.device_put(values)
+
+
+@cache
+def _quick_put() -> Callable[[np.ndarray], Array] | None:
+    """What `jax.device_put` comes to in the end, if JAX still has it. The rest outlasts a price."""
+    with suppress(ImportError, AttributeError, TypeError):
+        from jax._src.interpreters.pxla import batched_device_put
+
+        device = jax.local_devices()[0]
+        sharding, kind = SingleDeviceSharding(device), lru_cache(64)(jax.core.ShapedArray)
+
+        def put(values: np.ndarray) -> Array:
+            like = kind(values.shape, values.dtype)
+            return batched_device_put(like, sharding, [values], [device], committed=False)
+
+        if np.asarray(put(np.ones(()))) == 1:
+            return put
+    return None

@@ -57,7 +57,7 @@ class _QuicklyBuilt(type(eqx.Module)):  # type: ignore[misc]
 
 def is_built_in(thing: Any) -> bool:
     """Whether a class or function is jaxtree's own."""
-    return str(thing.__module__).startswith("jaxtree.")
+    return thing.__module__.startswith("jaxtree.")
 
 
 class Terms(Module, metaclass=_QuicklyBuilt):
@@ -82,9 +82,9 @@ class Terms(Module, metaclass=_QuicklyBuilt):
         self._validate()
 
     def _validate(self) -> None:
-        leaves, structure = jax.tree.flatten(self)
         terms = self
-        if set(map(type, leaves)) != {np.float64}:
+        if not all(map(_is_one_number, vars(self).values())):
+            leaves, structure = jax.tree.flatten(self)
             common_shape(fields_of(leaves, structure))
             terms = jax.tree.unflatten(structure, map(_on_host, leaves))
         enforce(terms.checks())
@@ -96,6 +96,17 @@ class Terms(Module, metaclass=_QuicklyBuilt):
         if isinstance(right, np.ndarray | np.generic) and (np.abs(right) == 1).all():
             given["right"] = np.where(np.greater(right, 0), "call", "put")
         return given
+
+
+def _is_one_number(field: Any) -> bool:
+    """Whether a field has nothing to broadcast or to fetch from a device."""
+    if type(field) in (np.float64, type(None), str):
+        return True
+    return (
+        is_built_in(type(field))
+        and hasattr(field, "_validate")
+        and all(map(_is_one_number, vars(field).values()))
+    )
 
 
 class Field(NamedTuple):

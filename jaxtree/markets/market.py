@@ -79,7 +79,7 @@ class Market(AnyMarket):
     ) -> None:
         self.spot = numbers("spot", spot)
         self.rate = _level("rate", rate)
-        self.vol = vol if isinstance(vol, LocalVol) else _level("vol", vol)
+        self.vol = _level("vol", vol, (Curve, LocalVol))
         self.div_yield = _level("div_yield", div_yield)
         self.dividends = pairs("dividends", dividends)
         self.proportional_dividends = pairs("proportional_dividends", proportional_dividends)
@@ -105,8 +105,8 @@ class Market(AnyMarket):
         yield positive("spot", self.spot)
         for name, check in (("rate", finite), ("vol", not_negative), ("div_yield", finite)):
             level = getattr(self, name)
-            yield from level.checks() if isinstance(level, Terms) else [check(name, level)]
-        if isinstance(self.vol, Curve):
+            yield from level.checks() if hasattr(level, "checks") else [check(name, level)]
+        if hasattr(self.vol, "vol_checks"):
             yield from self.vol.vol_checks()
         if self.dividends is not None:
             yield from check_pairs("dividends", self.dividends, np.inf, "give cash, zero or more")
@@ -186,5 +186,5 @@ class Market(AnyMarket):
         )
 
 
-def _level(name: str, value: Any) -> Any:
-    return value if isinstance(value, Curve) else numbers(name, value)
+def _level(name: str, value: Any, kinds: Any = Curve) -> Any:
+    return value if type(value) is not float and isinstance(value, kinds) else numbers(name, value)

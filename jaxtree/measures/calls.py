@@ -19,7 +19,7 @@ from jaxtree.engine.valuation import Trade, tree_spec
 from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.default.accurate import Accurate
 from jaxtree.markets.market import AnyMarket, Market
-from jaxtree.runtime.refinement import Results
+from jaxtree.runtime.refinement import Results, all_within
 from jaxtree.runtime.run import run_refined
 
 # An estimated error of this share of the spot earns a warning.
@@ -56,16 +56,16 @@ def measured(
     measure: Measure, book: Trade, lattice: Lattice | None, mesh: Mesh | None, batch: int | None
 ) -> Results:
     """Measure a book, and speak up about any price that is known to be bad."""
-    if isinstance(book.arithmetic, Float32) and not x64_is_on():
+    if type(book.arithmetic) is Float32 and not x64_is_on():
         # Only the slices are single precision, so the rest needs 64 bits for this one call.
         with jax.enable_x64():
             return book.arithmetic.narrow(measured(measure, book, lattice, mesh, batch))
     book, lattice = prepare(book, lattice)
     results = run_refined(measure, book, lattice, mesh, batch)
-    if is_tracing():
+    if not isinstance(results["price"], np.ndarray | np.generic):  # it is traced
         overflowed = results["error"] == jnp.inf
         return results | {"price": results["price"] * jnp.where(overflowed, jnp.nan, 1)}
-    if not np.count_nonzero(~(results["relative_error"] <= WARN_ABOVE)):
+    if all_within(results, WARN_ABOVE):
         return results
     raise_on_failure(book, lattice, results["price"])
     if (inaccurate := is_inaccurate(results)).any():

@@ -11,14 +11,16 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxtree.core.checks import InputError
+from jaxtree.core.precision import x64_is_on
 from jaxtree.engine.sweeps import Measure
 from jaxtree.engine.valuation import Trade
 from jaxtree.lattices.base import Lattice
 from jaxtree.runtime import settings
+from jaxtree.runtime.devices import devices_for
 from jaxtree.runtime.hosts import agree
 from jaxtree.runtime.packing import Packing
 from jaxtree.runtime.programs import Signature, program_for
-from jaxtree.runtime.progress import TRADES, Progress
+from jaxtree.runtime.progress import TRADES, Progress, count_trades
 from jaxtree.runtime.rows import side_by_side
 from jaxtree.runtime.user_code import user_code
 from jaxtree.runtime.workers import Pace, is_brief, share_out
@@ -44,9 +46,11 @@ def run_known(
     leaves, structure = jax.tree.flatten((book, lattice))
     shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
     place = mesh or jax.default_device.value
-    with user_code(structure) as version:
-        job = _job(measure, structure, shapes, place, batch, cpu_options(), version)
-        return job.run(leaves, only)
+    settled = measure, structure, shapes, place, batch, cpu_options()
+    if not (code := user_code(structure)).parts:
+        return _job(*settled, 0).run(leaves, only)
+    with code as version:
+        return _job(*settled, version).run(leaves, only)
 
 
 class Job:
@@ -70,7 +74,7 @@ class Job:
         # A user's class may count the entries of a list.
         pads = not any(isinstance(part, type) for part in self.code.parts)
         self.packing = Packing(structure, shapes, pads)
-        self.devices = _devices(place)
+        self.devices = devices_for(place, private=not self.code.parts)
         self.processes = len({device.process_index for device in self.devices})
         self.on_cpu = self.devices[0].platform == "cpu"
         self.batch = batch or side_by_side(book, self.devices[0].platform)
@@ -84,35 +88,45 @@ class Job:
             version,
         )
         self.capacity, self.program = signature.capacity, program_for(signature)
+        alone = len(self.devices) == self.batch == 1
+        self.fits_one_call = alone and 0 < self.packing.count <= self.capacity
         self.numbers = sum(map(math.prod, self.program.shapes))
         if self.program.memory > self.memory_limit:
             raise self._too_large(f", or raise memory_limit from {self.memory_limit / 1e9:g} GB")
 
     def run(self, leaves: list[Any], only: np.ndarray | None) -> Any:
         packing, program = self.packing, self.program
-        numbers = np.empty((self.numbers, packing.count, packing.points))
-        if packing.count:
-            chosen, table = packing.select(only), packing.tables(leaves, self.capacity)
-            if only is not None:
-                numbers.fill(np.nan)
-
-            def work(chunk: slice) -> None:
-                rows = chosen[chunk]
-                found = self._measure(table, rows)[: len(rows), :, : packing.points]
-                numbers[:, chunk if only is None else rows] = found.swapaxes(0, 1)
-
-            self._share(work, len(chosen), whole=only is None)
+        if only is None and self.fits_one_call and is_brief(packing.count, program.pace):
+            # Sharing out so little would take longer than running it.
+            found = self._measure(packing.whole(leaves, self.capacity))
+            numbers = found[: packing.count, :, : packing.points].swapaxes(0, 1).copy()
+            count_trades(packing.sweep * packing.rows.count)
+        else:
+            numbers = np.full((self.numbers, packing.count, packing.points), np.nan)
+            if packing.count:
+                self._fill(numbers, leaves, only)
         return program.structure.unflatten(packing.unpack(numbers, program.shapes))
 
-    def _measure(self, table: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
-        if self.batch > 1:  # empty rows beside filled ones could keep their loops running
-            rows = np.pad(rows, (0, -len(rows) % (self.batch * len(self.devices))), "edge")
-        packed = table(rows)
+    def _fill(self, numbers: np.ndarray, leaves: list[Any], only: np.ndarray | None) -> None:
+        chosen, table = self.packing.select(only), self.packing.tables(leaves, self.capacity)
+
+        def work(chunk: slice) -> None:
+            filled = rows = chosen[chunk]
+            if self.batch > 1:  # empty rows beside filled ones could keep their loops running
+                filled = np.pad(rows, (0, -len(rows) % (self.batch * len(self.devices))), "edge")
+            found = self._measure(table(filled))[: len(rows), :, : self.packing.points]
+            numbers[:, chunk if only is None else rows] = found.swapaxes(0, 1)
+
+        self._share(work, len(chosen), whole=only is None)
+
+    def _measure(self, table: np.ndarray) -> np.ndarray:
         if self.processes > 1:
-            agree(packed.tobytes() + repr(self.code.description).encode())
+            agree(table.tobytes() + repr(self.code.description).encode())
         try:
+            if x64_is_on():
+                return np.asarray(self.program.run(table))
             with jax.enable_x64():
-                return np.asarray(self.program.run(packed))
+                return np.asarray(self.program.run(table))
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower():
                 raise self._too_large(" or cores, since the machine ran out of memory") from None
@@ -143,18 +157,3 @@ class Job:
 
 
 _job = lru_cache(256)(Job)
-
-
-def _devices(place: Any) -> tuple[Any, ...]:
-    """Those of a mesh, or else JAX's default device."""
-    if not isinstance(place, Mesh):
-        named = place is None or isinstance(place, str)
-        return (jax.local_devices(backend=place)[0] if named else place,)
-    devices = tuple(place.devices.flat)
-    if not place.is_multi_process:
-        # The CPU devices of one process are all the same cores, which threads fill already.
-        return devices[:1] if devices[0].platform == "cpu" else devices
-    # Each process's first device, then each one's second, so that a few rows reach them all.
-    owners = [device.process_index for device in devices]
-    order = sorted(range(len(devices)), key=lambda k: owners[:k].count(owners[k]))
-    return tuple(devices[k] for k in order)

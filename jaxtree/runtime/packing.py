@@ -36,6 +36,7 @@ class Packing:
 
         self.padded: list[tuple[int, Any, int]] = []
         self.varying: list[tuple[int, int]] = []
+        self.slots: list[slice] = []
         own_shapes, column = [], 1
         for place, (shape, field) in enumerate(zip(shapes, self.fields, strict=True)):
             own = (SWEEP_POINTS,) if rows.per_point[place] else shape[len(field.shape) :]
@@ -45,14 +46,34 @@ class Packing:
             if rows.per_point[place] or math.prod(field.shape) != 1:
                 self.varying.append((place, column))
             own_shapes.append(own)
+            used = self.points if rows.per_point[place] else math.prod(own)
+            self.slots.append(slice(column, column + used))
             column += math.prod(own)
         self.shapes = tuple(own_shapes)
+        self.blank = np.r_[1, np.full(column - 1, np.nan)]
+        swept = (shape for shape, point in zip(shapes, rows.per_point, strict=True) if point)
+        self.single = self.count == 1 and all(shape in ((), rows.shape) for shape in swept)
+
+    def whole(self, leaves: list[Any], capacity: int) -> np.ndarray:
+        """The table of a book that fits in one. A single row takes a short way."""
+        if not self.single:
+            return self.tables(leaves, capacity)(np.arange(self.count))
+        table = np.zeros((capacity, len(self.blank)))
+        row = table[0]
+        row[:] = self.blank
+        for leaf, columns in zip(self._with_padding(leaves), self.slots, strict=True):
+            row[columns] = leaf if type(leaf) is np.float64 else np.asarray(leaf).ravel()
+        return table
+
+    def _with_padding(self, leaves: list[Any]) -> list[Any]:
+        leaves = list(leaves)
+        for place, padding, extra in self.padded:
+            leaves[place] = padding(np.asarray(leaves[place], float), extra)
+        return leaves
 
     def tables(self, leaves: list[Any], capacity: int) -> Callable[[np.ndarray], np.ndarray]:
         """A function that gives the table of any rows of the book with these leaves."""
-        leaves, blocks = list(leaves), []
-        for place, padding, extra in self.padded:
-            leaves[place] = padding(np.asarray(leaves[place], float), extra)
+        leaves, blocks = self._with_padding(leaves), []
         for place, column in self.varying:
             leaf, per_point = np.asarray(leaves[place], float), self.rows.per_point[place]
             leaves[place] = np.full(self.shapes[place], np.nan)
@@ -95,10 +116,12 @@ class Packing:
     def unpack(self, numbers: np.ndarray, shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
         """From (numbers of all results, rows, points) to results of the book's shape and theirs."""
         rows = self.rows
+        if not rows.shape and not any(shapes):
+            return list(numbers[:, 0, 0])
+        if len(rows.shape) == self.pieces == 1 and not any(shapes):
+            return list(numbers.reshape(len(numbers), -1))
         by_point = numbers.reshape(len(numbers), rows.count, self.pieces * self.points)
         by_point = by_point[:, :, : self.sweep]
-        if len(rows.shape) < 2 and not any(shapes):  # the usual case, in a tenth of the time
-            return list(by_point.reshape(len(numbers), *rows.shape))
         parts = np.split(by_point, np.cumsum(list(map(math.prod, shapes)))[:-1])
         return [
             rows.restore(part.transpose(1, 2, 0).reshape(rows.count, self.sweep, *shape))

@@ -1,6 +1,5 @@
 """Compiled programs that measure a table of rows, however many of them are filled."""
 
-import gc
 import math
 import pickle
 import threading
@@ -17,6 +16,7 @@ from jax import Array, lax
 from jax.experimental import serialize_executable
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
+from jaxtree.core.garbage import collection_paused
 from jaxtree.engine.kernel import as_one_kernel
 from jaxtree.engine.sweeps import Measure, measure_sweep
 from jaxtree.runtime import disk_cache, settings
@@ -64,7 +64,8 @@ class Program:
 
 
 def program_for(signature: Signature) -> Program:
-    with _compiling:  # so that threads that want the same program compile it once
+    # The lock has threads that want the same program compile it once.
+    with _compiling, collection_paused():
         return _load_or_compile(signature)
 
 
@@ -94,18 +95,15 @@ def _load_or_compile(signature: Signature) -> Program:
 
 
 @contextmanager
-def _quicker_tracing() -> Iterator[None]:
-    """Looking for garbage and noting Python's stack for each operation take a quarter of it."""
-    collecting, setting = gc.isenabled(), "jax_traceback_in_locations_limit"
+def _without_stack_traces() -> Iterator[None]:
+    """Noting Python's stack for each operation slows compiling down, and swells the program."""
+    setting = "jax_traceback_in_locations_limit"
     frames = jax.config.values[setting]
-    gc.disable()
     jax.config.update(setting, 0)
     try:
         yield
     finally:
         jax.config.update(setting, frames)
-        if collecting:
-            gc.enable()
 
 
 @announcing("compiling")
@@ -160,7 +158,7 @@ def _compile(signature: Signature) -> Program:
     function = jax.jit(
         measure_on_mesh if many else measure_table, in_shardings=whole, out_shardings=whole
     )
-    with jax.enable_x64(), jax.disable_jit(False), jax.set_mesh(None), _quicker_tracing():
+    with jax.enable_x64(), jax.disable_jit(False), jax.set_mesh(None), _without_stack_traces():
         table = jax.ShapeDtypeStruct((signature.capacity, signature.columns), float)
         compiled = function.lower(table).compile(dict(signature.options))
     structure, shapes = results

@@ -97,6 +97,12 @@ class Progress:
         self.bar.update(self.task, description=text, completed=self.done)
 
 
+def count_trades(count: int) -> None:
+    """For work that is too brief to have a `Progress` of its own."""
+    if (shown := _outermost.get()) is not None:
+        shown.advance(count if shown.what == TRADES else 0)
+
+
 @contextmanager
 def announcing(activity: str) -> Iterator[None]:
     """Say at once what a long wait is for."""

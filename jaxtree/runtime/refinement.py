@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree.core.precision import is_tracing
 from jaxtree.core.terms import fields
 from jaxtree.engine.valuation import Trade
 from jaxtree.lattices.base import Lattice
@@ -20,6 +19,12 @@ REFINE_ABOVE = 2e-5
 FACTORS = (4, 16, 64)
 
 
+def all_within(results: Results, limit: float) -> bool:
+    """Whether every trade has a finite price, with no more than this relative error."""
+    errors = results["relative_error"]
+    return bool(errors.max(initial=0) <= limit if errors.ndim else errors <= limit)
+
+
 def refined(
     evaluate: Callable[[Any, np.ndarray | None], Results], book: Trade, lattice: Lattice
 ) -> Results:
@@ -28,7 +33,11 @@ def refined(
     If any trade gets more steps, the results gain `refined`, which marks those that did.
     """
     results = evaluate(lattice, None)
-    if not isinstance(lattice, Accurate) or lattice.steps is not None or is_tracing():
+    if not isinstance(results["relative_error"], np.ndarray | np.generic):  # it is traced
+        return results
+    if "noisy_greeks" not in results and all_within(results, REFINE_ABOVE):
+        return results
+    if not isinstance(lattice, Accurate) or lattice.steps is not None:
         return results
     for factor in FACTORS:
         redo = results["relative_error"] > REFINE_ABOVE

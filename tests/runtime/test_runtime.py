@@ -204,10 +204,10 @@ def test_progress_in_a_notebook_unless_it_is_hidden(monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream())
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     with jt.configure(progress=False):
-        jt.price(PUT, MARKET, jt.Binomial(4))
+        jt.price(PUT, jt.Market(100, 0.05, np.full(500, 0.2)), jt.Binomial(4))
     assert written == []
-    jt.price(PUT, MARKET, jt.Binomial(4))
-    assert "of 1 trades priced" in "".join(written)
+    jt.price(PUT, jt.Market(100, 0.05, np.full(500, 0.2)), jt.Binomial(4))
+    assert "of 500 trades priced" in "".join(written)
 
 
 def test_running_out_of_memory_fails_only_its_row(command, tmp_path):

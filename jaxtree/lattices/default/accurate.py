@@ -125,7 +125,7 @@ def _exercise_matters(spec: TreeSpec, market: Market) -> Array:
     A put gains from it only below strike × rate / yield, and a call only above that. The share
     falls gradually from 2.5 to 3.5 standard deviations away, so that the price has no jump.
     """
-    if (side := spec.exercise_side) is None or spec.anchor is None:
+    if (side := spec.exercise_side) is None or spec.anchor is None or spec.spots is None:
         return 1.0 * spec.exercisable
     strike, *span = lax.stop_gradient((spec.anchor, spec.today, spec.expiry))
     side, life = lax.stop_gradient(side), market.accrual(*span)
