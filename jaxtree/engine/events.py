@@ -187,7 +187,9 @@ class Schedule(Module):
         # Smoothing takes a few landings below zero, where the value is continued by reflection.
         values = computed_once(jnp.where(floored < 0, 2 * worthless - values, values))
         if walls is None:
-            return self.contract.or_exercised(nodes, values)
+            # A dividend of nothing leaves no kink, and rounding would decide where to smooth one.
+            pays = (cash > 0) | (kept < 1)
+            return jnp.where(pays, self.contract.or_exercised(nodes, values), values)
         watched = walls.only_if(_watching(walls, nodes.time - 2 * SAME_DATE))
         landed = Nodes(nodes.time, jnp.maximum(floored, 1e-100), nodes.move, nodes.passed)
         inside = jnp.where(floored < 0, values, tree.reread(after, step, abs(floored), watched))

@@ -2,16 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtree.core.terms import SAME_DATE, Numbers
+from jaxtree.core.terms import Numbers
 from jaxtree.engine.sweeps import as_one_point
 from jaxtree.engine.valuation import Trade, valuation
+from jaxtree.engine.vol_guess import Black, floor_between, with_vol
 from jaxtree.lattices.base import Lattice
-from jaxtree.lattices.default.smoothing import normal_density, normal_step
 
 STATUSES = (
     "ok",
@@ -30,9 +29,11 @@ TOLERANCE = 1e-9
 MOST_DEVIATION = 8.0
 MOST_ITERATIONS = 60
 
-# By about this share, the default lattice's vega wavers as nodes cross the exercise boundary, and
-# by ten times as much beside it.
-VEGA_NOISE = 0.004
+# By about these shares the default lattice's vega wavers, in general and beside the boundary.
+VEGA_NOISE, BOUNDARY_NOISE = 2e-4, 0.04
+# The first vol tried lies this far from Black's for the price towards Black's for the time value,
+# if exercise with no vol would come today, or later.
+SHARE_TODAY, SHARE_LATER = 0.5, 0.8
 
 
 class Quote(NamedTuple):
@@ -57,10 +58,6 @@ class _Search(NamedTuple):
     found: Array
 
 
-def with_vol(trade: Trade, vol: Numbers) -> Trade:
-    return eqx.tree_at(lambda each: each.market.vol, trade, vol)
-
-
 def measure_implied(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str, Array], Array]:
     """Secant steps on the log of the time value, within a shrinking bracket.
 
@@ -72,13 +69,21 @@ def measure_implied(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[s
     spot, zero = trade.market.spot, jnp.zeros(())
     tolerance, years = TOLERANCE * spot, jnp.maximum(option.expiry, 1e-12)
     most = MOST_DEVIATION / jnp.sqrt(years)
-    black = _Black.of(trade, years)
+    black = Black.of(trade, years)
+    least, at_most = floor_between(trade, years)
+    may_be_floor = quote <= at_most + 1e-5 * spot
+    intrinsic = jnp.where(option.exercisable(), option.right * (spot - option.strike), 0)
+    # Beside the exercise boundary the time value grows as a square, rather than exponentially.
+    deep = (intrinsic > 0) & (intrinsic >= least) & (quote - least < least - black.least)
+
+    # The vol lies between Black's for the price, and Black's for the time value.
+    prices = jnp.stack([quote, known_price])
+    lifted = prices - jnp.maximum(least - black.least, 0)
+    whole, own = jax.vmap(jax.vmap(black.vol))(jnp.stack([prices, lifted]))
+    guess, theirs = whole + jnp.where(intrinsic >= least, SHARE_TODAY, SHARE_LATER) * (own - whole)
     # Black's change of vol from a known quote, scaled to agree with the vega known there.
-    guess, theirs = jax.vmap(black.vol)(jnp.stack([quote, known_price]))
     moved = known_vol + (guess - theirs) * black.vega(theirs) / known_vega
     start = jnp.where((moved > known_vol / 2) & (moved < 2 * known_vol), moved, guess)
-    intrinsic = jnp.where(option.exercisable(), option.right * (spot - option.strike), 0)
-    may_be_floor = quote <= _bound_on_floor(trade, years) + 1e-5 * spot
 
     def unfinished(search: _Search) -> Array:
         hopeless = ~(quote > search.floor + tolerance) & (search.tries > 0)
@@ -93,23 +98,33 @@ def measure_implied(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[s
         floor = jnp.where(flat, price, search.floor)
         # A textbook tree has no price when the vol is too low for its drift.
         low, high = jnp.where(miss > 0, search.low, vol), jnp.where(miss > 0, vol, search.high)
-        here, before = (jnp.log1p(x / (quote - floor)) for x in (miss, search.miss))
-        secant = (search.vol > 0) & (search.miss != miss)
-        slope = jnp.where(
-            secant, (here - before) / (vol - search.vol), black.vega(vol) / (price - floor)
+        shares = (x / (quote - floor) for x in (miss, search.miss))
+        here, before = (jnp.where(deep, 2 * jnp.sqrt(1 + x) - 2, jnp.log1p(x)) for x in shares)
+        secant, chord = (
+            (search.vol > 0) & (search.miss != miss),
+            jnp.where(search.vol > 0, vol - search.vol, 0),
         )
+        slope = jnp.where(secant, (here - before) / chord, black.vega(vol) / (price - floor))
+        # Black's curvature carries the slope from the middle of the chord to that of the step.
+        bend = jnp.where(deep, 0, black.bend(vol - chord / 2) - slope)
+        slope *= jnp.exp(jnp.clip(bend * (chord - here / slope) / 2, -0.5, 0.5))
         trial = jnp.where(flat, start, vol - here / slope)
         # Every fourth late step bisects, in case the secant is only creeping.
         trusted = (trial > low) & (trial < high) & ((search.tries < 8) | (search.tries % 4 > 0))
         fallback = jnp.where(high < most, (low + high) / 2, jnp.minimum(2 * low + 0.05, most))
 
-        # How wrong the slope may be: the last one's error, and the curvature since the last price.
-        bend = 0.3 * abs(before) + abs(1 - search.vol / vol) * vol**2 * years / 2
-        noise = jnp.where(value.noisy_greeks[0] > 0, 10 * VEGA_NOISE, VEGA_NOISE)
-        of_secant = noise + abs(miss / search.miss) + bend
+        # How wrong the slope may be: as far as the option is unlike Black's, and the chord long.
+        # A price barely above its floor may sit on a kink, and gets no credit.
+        unlike = 0.02 + abs(miss / search.miss) + abs(least - black.least) / (quote - floor)
+        span = abs(chord / vol)
+        noise = jnp.where(value.noisy_greeks[0] > 0, BOUNDARY_NOISE, VEGA_NOISE)
+        noise += (floor > 0) * jnp.minimum(1, (3e-4 * spot / (quote - floor)) ** 2)
+        curvature = 0.3 * (span * (1 + vol**2 * years) + abs(before)) ** 2
+        of_secant = noise + unlike * (span + abs(before)) + curvature
         slope_error = jnp.where(secant, of_secant, jnp.where(black.is_exact, 0.02, 1))
         exact = ~flat & (abs(miss) <= tolerance)
         near = lattice.extrapolates & ~flat & trusted & (abs(miss) * slope_error <= 2 * tolerance)
+        near &= quote - floor > 1e-6 * spot
         trial = jnp.where(exact, vol, jnp.where(trusted, trial, fallback))
         vol, miss = jnp.where(flat, search.vol, vol), jnp.where(flat, search.miss, miss)
         vega, error = slope * (quote - floor), value.error[0]
@@ -117,7 +132,7 @@ def measure_implied(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[s
             search.tries + 1, trial, low, high, vol, miss, vega, floor, error, exact | near
         )
 
-    floor = jnp.where(may_be_floor, intrinsic, jnp.minimum(black.least, quote - 1e-5 * spot))
+    floor = jnp.where(may_be_floor, intrinsic, least)
     same = (known_vol > 0) & (known_price == quote)
     end = lax.while_loop(
         unfinished,
@@ -152,75 +167,3 @@ def measure_implied(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[s
         "relative_error": jnp.where(code == OK, end.error / jnp.maximum(spot, quote), 0),
     }
     return as_one_point(results)
-
-
-def _bound_on_floor(trade: Trade, years: Array) -> Array:
-    """With no vol, the option is worth no more than this. Above it that price is not needed."""
-    option: Any = trade.contract
-    market = with_vol(trade, jnp.zeros(())).market
-    # Rates are constant between pillars, so their integrals are extreme on one or at an end.
-    times = jnp.concatenate([jnp.stack([0 * years, years]), *market.pillars()])
-    early = option.exercisable() | (option.exercise.times is not None)
-    life = market.accrual(jnp.zeros(()), jnp.where(early, jnp.minimum(times, years), years))
-    cash, stock = option.strike * jnp.exp(-life.rate), market.spot * jnp.exp(-life.div_yield)
-    least_stock = stock.min()
-    if (dividends := market.dividend_schedule()) is not None:
-        paid = dividends.times <= years + SAME_DATE
-        # A dividend is worth at most its cash, grown by any negative rate or yield.
-        growth = jnp.exp(jnp.maximum(-life.rate.min(), 0) + jnp.maximum(-life.div_yield.min(), 0))
-        least_stock *= 1 - jnp.where(paid, dividends.fraction, 0).sum()
-        least_stock -= growth * jnp.where(paid, dividends.cash, 0).sum()
-    return jnp.maximum(
-        jnp.where(option.right > 0, stock.max() - cash.min(), cash.max() - least_stock), 0
-    )
-
-
-class _Black(NamedTuple):
-    """The option as a European on a lognormal forward, for a first guess at its vol and vega."""
-
-    less: Array  # of the present values of the forward and the strike
-    more: Array
-    least: Array  # its price with no vol
-    years: Array
-    is_exact: Array  # whether the option has neither a dividend nor any gain from exercise
-
-    @classmethod
-    def of(cls, trade: Trade, years: Array) -> "_Black":
-        """Each cash dividend is shared between spot and strike by its date (Bos and Vandermark)."""
-        option: Any = trade.contract
-        market = with_vol(trade, jnp.zeros(())).market
-        life = market.accrual(jnp.zeros(()), years)
-        stock, cash = market.spot * jnp.exp(-life.div_yield), option.strike * jnp.exp(-life.rate)
-        earned = jnp.where(option.right < 0, life.rate, life.div_yield)
-        is_exact = ~(option.exercisable() & (earned > 0)) & (option.exercise.times is None)
-        is_exact &= jnp.minimum(life.rate, life.div_yield) >= 0
-        if (dividends := market.dividend_schedule()) is not None:
-            paid, times = dividends.times <= years + SAME_DATE, jnp.minimum(dividends.times, years)
-            until = market.accrual(jnp.zeros(()), times)
-            worth = paid * dividends.cash * jnp.exp(until.div_yield - life.div_yield - until.rate)
-            late = (worth * times).sum() / years
-            stock *= jnp.where(paid, 1 - dividends.fraction, 1).prod()
-            stock, cash = jnp.maximum(stock - worth.sum() + late, 0.05 * stock), cash + late
-            is_exact &= ~paid.any()
-        least = jnp.maximum(option.right * (stock - cash), 0)
-        return cls(jnp.minimum(stock, cash), jnp.maximum(stock, cash), least, years, is_exact)
-
-    def vol(self, price: Array) -> Array:
-        gap = jnp.log(self.less / self.more)
-
-        def halve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            log_deviation, stride = carry
-            deviation = jnp.exp(log_deviation)
-            d1 = gap / deviation + deviation / 2
-            time_value = self.less * normal_step(d1) - self.more * normal_step(d1 - deviation)
-            return log_deviation + jnp.where(
-                time_value > price - self.least, -stride, stride
-            ), stride / 2
-
-        found = lax.fori_loop(0, 26, halve, (jnp.array(-4.0), jnp.array(3.0)))[0]
-        return jnp.exp(found) / jnp.sqrt(self.years)
-
-    def vega(self, vol: Array) -> Array:
-        deviation = vol * jnp.sqrt(self.years)
-        d1 = jnp.log(self.less / self.more) / deviation + deviation / 2
-        return self.less * normal_density(d1) * jnp.sqrt(self.years)

@@ -19,7 +19,7 @@ from jaxtree.engine.valuation import Trade, tree_spec
 from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.default.accurate import Accurate
 from jaxtree.markets.market import AnyMarket, Market
-from jaxtree.runtime.refinement import Results, all_within
+from jaxtree.runtime.refinement import Results, all_within, is_traced_result
 from jaxtree.runtime.run import run_refined
 
 # An estimated error of this share of the spot earns a warning.
@@ -62,7 +62,7 @@ def measured(
             return book.arithmetic.narrow(measured(measure, book, lattice, mesh, batch))
     book, lattice = prepare(book, lattice)
     results = run_refined(measure, book, lattice, mesh, batch)
-    if not isinstance(results["price"], np.ndarray | np.generic):  # it is traced
+    if is_traced_result(results):
         overflowed = results["error"] == jnp.inf
         return results | {"price": results["price"] * jnp.where(overflowed, jnp.nan, 1)}
     if all_within(results, WARN_ABOVE):

@@ -17,6 +17,7 @@ from jaxtree.core.display import as_columns
 from jaxtree.core.precision import as_result, is_tracing
 from jaxtree.core.terms import Module, Numbers, batch_shape, is_traced
 from jaxtree.engine.valuation import Trade
+from jaxtree.engine.vol_guess import with_vol
 from jaxtree.engine.vol_search import (
     BELOW_INTRINSIC,
     NO_QUOTE,
@@ -25,7 +26,6 @@ from jaxtree.engine.vol_search import (
     UNRESOLVED,
     Quote,
     measure_implied,
-    with_vol,
 )
 from jaxtree.lattices.base import Lattice
 from jaxtree.markets.market import Market

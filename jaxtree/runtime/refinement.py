@@ -19,6 +19,10 @@ REFINE_ABOVE = 2e-5
 FACTORS = (4, 16, 64)
 
 
+def is_traced_result(results: Results) -> bool:
+    return not isinstance(results["relative_error"], np.ndarray | np.generic)
+
+
 def all_within(results: Results, limit: float) -> bool:
     """Whether every trade has a finite price, with no more than this relative error."""
     errors = results["relative_error"]
@@ -33,7 +37,7 @@ def refined(
     If any trade gets more steps, the results gain `refined`, which marks those that did.
     """
     results = evaluate(lattice, None)
-    if not isinstance(results["relative_error"], np.ndarray | np.generic):  # it is traced
+    if is_traced_result(results):
         return results
     if "noisy_greeks" not in results and all_within(results, REFINE_ABOVE):
         return results

@@ -20,7 +20,7 @@ pytestmark = [
 @pytest.mark.parametrize(
     ("files", "count", "spot", "rate", "stamp"),
     [
-        ("cboe*.csv", 1398, 202.63, 0.02, "2019-08-25"),
+        ("cboe_legacy_AAPL*.csv", 1398, 202.63, 0.02, "2019-08-25"),
         ("yfinance*.csv", 2122, 255.4600067138672, 0.04, "2025-09-28"),
     ],
 )
