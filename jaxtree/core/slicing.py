@@ -1,6 +1,6 @@
 """Read, write and store a slice's entries in ways that XLA compiles well, derivatives too."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -32,6 +32,16 @@ def write(values: Array, update: Array, *starts: Array | int) -> Array:
     that to a copy of the whole slice, one entry at a time. This one stays an update in place.
     """
     return _write.bind(values, update, *(jnp.asarray(start, int) for start in starts))
+
+
+def _lowering(function: Callable[..., Array]) -> Any:
+    """A user's `jit` lowers after our 64-bit mode has ended, and would narrow the types."""
+
+    def rule(*arguments: Any) -> Any:
+        with jax.enable_x64(True):
+            return mlir.lower_fun(function, multiple_results=False)(*arguments)
+
+    return rule
 
 
 def _corner(values: Any, starts: Sequence[Array]) -> list[Any]:
@@ -70,7 +80,7 @@ def _batched(arguments: Any, axes: Any) -> tuple[Array, int]:
 _write = Primitive("jaxtree_write")
 _write.def_impl(_update)
 _write.def_abstract_eval(lambda values, *_: values)
-mlir.register_lowering(_write, mlir.lower_fun(_update, multiple_results=False))
+mlir.register_lowering(_write, _lowering(_update))
 ad.primitive_jvps[_write] = _tangent
 ad.primitive_transposes[_write] = _transpose
 batching.primitive_batchers[_write] = _batched
@@ -87,6 +97,6 @@ _once = Primitive("jaxtree_once")
 _once.def_impl(lambda values: values)
 _once.def_abstract_eval(lambda values: values)
 mlir.register_lowering(_once, lambda _, values: [values])
-mlir.register_lowering(_once, mlir.lower_fun(_as_quotient, multiple_results=False), platform="cpu")
+mlir.register_lowering(_once, _lowering(_as_quotient), platform="cpu")
 ad.deflinear2(_once, lambda cotangent, _: (_once.bind(cotangent),))
 batching.defvectorized(_once)
