@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
-from jax.sharding import SingleDeviceSharding
 
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
@@ -63,7 +62,7 @@ def _quick_put() -> Callable[[np.ndarray], Array] | None:
         from jax._src.interpreters.pxla import batched_device_put
 
         device = jax.local_devices()[0]
-        sharding, kind = SingleDeviceSharding(device), lru_cache(64)(jax.core.ShapedArray)
+        sharding, kind = sharding_on(device), lru_cache(64)(jax.core.ShapedArray)
 
         def put(values: np.ndarray) -> Array:
             like = kind(values.shape, values.dtype)
@@ -72,3 +71,9 @@ def _quick_put() -> Callable[[np.ndarray], Array] | None:
         if np.asarray(put(np.ones(()))) == 1:
             return put
     return None
+
+
+def sharding_on(device: Any) -> Any:
+    """JAX 0.12 deprecates the class for a function that older versions lack."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (make or jax.sharding.SingleDeviceSharding)(device)

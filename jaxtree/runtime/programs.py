@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental import serialize_executable
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtree.core.garbage import collection_paused
+from jaxtree.core.precision import sharding_on
 from jaxtree.engine.kernel import as_one_kernel
 from jaxtree.engine.sweeps import Measure, measure_sweep
 from jaxtree.runtime import disk_cache, settings
@@ -154,7 +155,7 @@ def _compile(signature: Signature) -> Program:
         return found.reshape(len(table), *found.shape[2:])
 
     mesh, many = Mesh(np.array(devices), ("trades",)), len(devices) > 1
-    whole = NamedSharding(mesh, PartitionSpec()) if many else SingleDeviceSharding(devices[0])
+    whole = NamedSharding(mesh, PartitionSpec()) if many else sharding_on(devices[0])
     function = jax.jit(
         measure_on_mesh if many else measure_table, in_shardings=whole, out_shardings=whole
     )

@@ -35,8 +35,9 @@ def test_the_library_keeps_programs_and_any_failure_is_a_miss(environment, tmp_p
     (entry,) = tmp_path.iterdir()
     disk_cache.write(tmp_path, entry.name, b"a sound checksum, but not a program")
     assert run()
-    assert run(JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS="1")
-    run(JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS="1")
+    other = str(not jax.config.jax_use_simplified_jaxpr_constants)  # its default varies with JAX
+    assert run(JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS=other)
+    run(JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS=other)
 
 
 def test_a_users_function_is_never_stored(tmp_path):
