@@ -60,6 +60,7 @@ def sweep(
     as_of: flags.AsOf = None,
     lattice: flags.LatticeName = "accurate",
     steps: flags.Steps = None,
+    tolerance: flags.Tolerance = None,
     stretch: flags.Stretch = None,
     device: flags.Device = None,
     cores: flags.Cores = None,
@@ -75,7 +76,7 @@ def sweep(
         right=right, exercise=exercise, exercise_times=exercise_times, expiry=expiry
     )
     fields |= flags.given(spot=spot, rate=rate, vol=vol, div_yield=div_yield)
-    pricer = start(choose_lattice(lattice, steps, stretch), device, cores)
+    pricer = start(choose_lattice(lattice, steps, stretch, tolerance=tolerance), device, cores)
     run_sweep(pricer, strikes, fields, flags.today(as_of), Output(output, form), plot)
 
 
@@ -95,6 +96,7 @@ def price(
     as_of: flags.AsOf = None,
     lattice: flags.LatticeName = "accurate",
     steps: flags.Steps = None,
+    tolerance: flags.Tolerance = None,
     stretch: flags.Stretch = None,
     memory_limit: Annotated[
         float, flag("The gigabytes that all the cores' trees may take; 4 if not given.")
@@ -132,7 +134,7 @@ def price(
     results = Output(Path(os.devnull) if process_id else output, form)
     results.protect([file, market])
     pricer = start(
-        choose_lattice(lattice, steps, stretch, memory_limit),
+        choose_lattice(lattice, steps, stretch, memory_limit, tolerance),
         device,
         cores,
         choose_arithmetic(arithmetic, rounding, overflow),
@@ -200,6 +202,7 @@ def chain(
     div_yield: Annotated[str, flags.DIV_YIELD] = "0",
     exercise: flags.ChainExercise = "american",
     steps: flags.Steps = None,
+    tolerance: flags.Tolerance = None,
     device: flags.Device = None,
     cores: flags.Cores = None,
     form: flags.Form = None,
@@ -220,7 +223,7 @@ def chain(
 
     for path in (output, plot):
         Output(path, form).protect(files)
-    pricer = start(choose_lattice("accurate", steps), device, cores)
+    pricer = start(choose_lattice("accurate", steps, tolerance=tolerance), device, cores)
     terms = ChainFlags(
         rate, spot, flags.today(as_of, day_first), div_yield, dividends or [], exercise
     )

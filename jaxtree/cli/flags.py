@@ -43,6 +43,13 @@ Steps = Annotated[
         "(200 for several assets)."
     ),
 ]
+Tolerance = Annotated[
+    float | None,
+    flag(
+        "The error allowed, as a share of the spot; 1e-5 for one asset if not given. "
+        "A trade gets the steps that it needs, or a warning."
+    ),
+]
 Stretch = Annotated[float | None, flag("The λ of the boyle lattice; √3 if not given.")]
 Device = Annotated[str | None, flag("cpu or gpu; a GPU if JAX finds one.")]
 Cores = Annotated[int | None, flag("The most cores to use; all if not given.", min=1)]

@@ -73,7 +73,11 @@ def choose_arithmetic(name: str, rounding: str | None, overflow: str | None) -> 
 
 
 def choose_lattice(
-    name: str, steps: int | None, stretch: float | None = None, gigabytes: float = 4
+    name: str,
+    steps: int | None,
+    stretch: float | None = None,
+    gigabytes: float = 4,
+    tolerance: float | None = None,
 ) -> Lattice:
     name, memory = name.lower().replace("-", "_"), gigabytes * 1e9
     single_choice(
@@ -82,7 +86,11 @@ def choose_lattice(
     if stretch is not None and name != "boyle":
         raise InputError(f"--stretch is given, but {name} has none: use --lattice boyle")
     if name == "accurate":
-        return Accurate(steps, memory)
+        return Accurate(steps, memory, tolerance=tolerance)
+    if tolerance is not None:
+        raise InputError(
+            f"--tolerance is given, but {name} has no estimate of its error: leave out --lattice"
+        )
     if name == "four_branch":
         return FourBranch(200 if steps is None else steps, memory)
     if name in SEVERAL_ASSETS:

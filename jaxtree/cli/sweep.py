@@ -16,7 +16,7 @@ from jaxtree.measures.greeks import greeks
 from jaxtree.runtime.progress import TRADES, Progress
 from jaxtree.runtime.settings import configure
 from jaxtree.tables.mistakes import read_flag
-from jaxtree.tables.pricer import GREEKS, Pricer, accuracy_message
+from jaxtree.tables.pricer import GREEKS, Pricer, accuracy_messages
 from jaxtree.tables.products import FIELDS, PRODUCTS
 
 # Beyond this it is writing the rows that takes the time. Python has no limit.
@@ -55,8 +55,8 @@ def run_sweep(
         if (errors := getattr(warning.message, "errors", None)) is None:
             reporter.warning(str(warning.message))
             continue
-        for row in np.flatnonzero(errors):
-            reporter.warning(f"at strike {strikes[row]:g} {accuracy_message(errors[row])}")
+        for row, text in accuracy_messages(errors, warning.message.greek_errors).items():  # type: ignore[union-attr]
+            reporter.warning(f"at strike {strikes[row]:g} {text}")
     reporter.finish()
     columns = {"strike": strikes} | {name: results[name] for name in ("price", *GREEKS)}
     output.write(list(columns), [[column.tolist() for column in columns.values()]])

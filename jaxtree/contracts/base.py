@@ -81,6 +81,10 @@ class Contract(Terms):
         """s (+1 or -1) if the offer is s (spot - level) and exercise has a single boundary."""
         return None
 
+    def paying_side(self) -> Numbers | None:
+        """+1 if it pays only above its `anchor`, and -1 if only below, whatever the path."""
+        return None
+
     def walls(self) -> Walls | None:
         """Barriers that are watched continuously. The default lattice puts nodes on them."""
         return None
@@ -91,6 +95,10 @@ class Contract(Terms):
 
     def anchor(self) -> Numbers | None:
         """A price on which a node should fall at expiry."""
+        return None
+
+    def fixed_amount(self) -> Numbers | None:
+        """The cash that it pays, if that has nothing to do with the spot. Errors are judged by it."""
         return None
 
     def floor(self) -> Numbers | None:

@@ -41,6 +41,9 @@ class AllOrNothing(Contract):
     def payment(self, spots: Array) -> Array:
         return spots if self.cash is None else self.cash
 
+    def fixed_amount(self) -> Numbers | None:
+        return self.cash
+
     def floor(self) -> Numbers:
         return 0.0
 
@@ -85,6 +88,9 @@ class Digital(AllOrNothing):
         paid = self.payment(nodes.spots)
         call, put = nodes.above(self.strike, paid, 0), nodes.below(self.strike, paid, 0)
         return jnp.where(self.right > 0, call, put)
+
+    def paying_side(self) -> Numbers | None:
+        return self.right if type(self) is Digital else None
 
     def anchor(self) -> Numbers:
         return self.strike

@@ -57,6 +57,9 @@ class Vanilla(Option):
         # A subclass may pay something else.
         return self.right if type(self) is Vanilla and self.exercise.american is not None else None
 
+    def paying_side(self) -> Numbers | None:
+        return self.right if type(self) is Vanilla else None
+
     def anchor(self) -> Numbers:
         return self.strike
 

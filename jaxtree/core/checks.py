@@ -25,15 +25,25 @@ class InputError(ValueError):
         return str(self) if self.check is None or index is None else self.check.describe(index)
 
 
+class TooLarge(InputError):
+    """One trade needs more memory than it may have."""
+
+
 class AccuracyWarning(UserWarning):
-    """A result that the lattice could not resolve to its usual accuracy.
+    """A result that the lattice could not resolve to its tolerance.
 
     `errors` has the estimated error of each price that it concerns, and zero for the others.
+    `greek_errors` has the same for each trade's worst Greek, as a share of its typical size.
     """
 
-    def __init__(self, message: str = "", errors: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        message: str = "",
+        errors: np.ndarray | None = None,
+        greek_errors: np.ndarray | None = None,
+    ) -> None:
         super().__init__(message)
-        self.errors = errors
+        self.errors, self.greek_errors = errors, greek_errors
 
 
 class InputWarning(UserWarning):

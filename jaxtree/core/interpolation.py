@@ -3,6 +3,7 @@
 Polynomials are in √S, so that both cash and stock are read exactly however wide the spacing.
 """
 
+from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple
@@ -18,6 +19,14 @@ POINTS = 6
 
 # How many nodes past a wall the values inside it are continued, for smoothing across it.
 PAST_WALL = 3
+
+
+class Stencil(NamedTuple):
+    """Six nodes in a row and a spot, as √S over that of the first node, less 1."""
+
+    knots: Sequence[Array] | Array
+    at: Array
+    per_gap: Callable[[int, int], Array]  # 1 / (knots[k + apart] - knots[k]), from k and apart
 
 
 class LogGrid(NamedTuple):
@@ -37,6 +46,61 @@ class LogGrid(NamedTuple):
     def cell(self, spots: Array) -> Array:
         return lax.clamp(0.0, self.locate(spots), self.width - 2.0).astype(int)
 
+    def spacing_at(self, spots: Array) -> Array:
+        return self.spacing
+
+    def stencil(self, start: Array, spots: Array) -> Stencil:
+        knots = jnp.expm1(self.spacing / 2 * np.arange(POINTS))
+        # Knots are in geometric progression, so each gap between two is a product.
+        shrink, inverse = jnp.unstack(1 / (1 + knots)), jnp.unstack(1 / knots[1:])
+        at = computed_once(jnp.sqrt(spots / self.price(start))) - 1
+        return Stencil(knots, at, lambda k, apart: shrink[k] * inverse[apart - 1])
+
+
+class PriceGrid(NamedTuple):
+    """A `LogGrid` whose spacing changes gradually from node to node."""
+
+    prices: Array
+
+    @property
+    def width(self) -> int:
+        return len(self.prices)
+
+    def locate(self, spots: Array) -> Array:
+        cell = self.cell(spots)
+        return lax.stop_gradient(cell + jnp.log(spots / self.price(cell)) / self.spacing_at(spots))
+
+    def price(self, node: Array | np.ndarray | int) -> Array:
+        return take(self.prices, jnp.asarray(node))
+
+    def cell(self, spots: Array) -> Array:
+        return cell_of(self.prices[:-1], spots)
+
+    def spacing_at(self, spots: Array) -> Array:
+        cell = self.cell(spots)
+        return jnp.log(self.price(cell + 1) / self.price(cell))
+
+    def stencil(self, start: Array, spots: Array) -> Stencil:
+        first, *others = roots = six_in_a_row(jnp.sqrt(self.prices), start)
+        knots = [0 * first, *(root / first - 1 for root in others)]
+        at = jnp.sqrt(spots) / first - 1
+        return Stencil(knots, at, lambda k, apart: first / (roots[k + apart] - roots[k]))
+
+
+Grid = LogGrid | PriceGrid
+
+
+def cell_of(marks: Array, at: Array) -> Array:
+    """The last of the rising `marks` that each point has reached, or 0."""
+    marks, at = lax.stop_gradient((marks, at))
+
+    def halve(k: Array, cell: Array) -> Array:
+        ahead = cell + (1 << bits - 1 >> k)
+        return jnp.where((ahead < len(marks)) & (take(marks, ahead) <= at), ahead, cell)
+
+    bits = max((len(marks) - 1).bit_length(), 1)
+    return lax.fori_loop(0, bits, halve, jnp.zeros(jnp.shape(at), int))
+
 
 def take(values: Array, nodes: Array) -> Array:
     """Entries of the last axis. The leading axes of the two broadcast against each other."""
@@ -53,22 +117,19 @@ def six_in_a_row(values: Array, start: Array) -> list[Array]:
 
 
 def polynomial(
-    log_grid: LogGrid, heights: list[Array], start: Array, spots: Array, lower: Array | None = None
+    log_grid: Grid, heights: list[Array], start: Array, spots: Array, lower: Array | None = None
 ) -> Array:
     """The polynomial through six nodes in a row from `start`, in Newton's form.
 
     Where `lower` is not negative, it is instead that share of the polynomial through the lower
     five nodes, and the rest of that through the upper five.
     """
-    knots = jnp.expm1(log_grid.spacing / 2 * np.arange(POINTS))
-    # Knots are in geometric progression, so each gap between two is a product.
-    shrink, inverse = jnp.unstack(1 / (1 + knots)), jnp.unstack(1 / knots[1:])
-    at = computed_once(jnp.sqrt(spots / log_grid.price(start))) - 1
+    knots, at, per_gap = log_grid.stencil(start, spots)
     table = [heights]
     for order in range(POINTS - 2):
         pairs = enumerate(pairwise(table[-1]))
-        table.append([(high - low) * (shrink[k] * inverse[order]) for k, (low, high) in pairs])
-    share = 1 - at * inverse[-1]
+        table.append([(high - low) * per_gap(k, order + 1) for k, (low, high) in pairs])
+    share = 1 - at * per_gap(0, POINTS - 1)
     if lower is not None:
         share = jnp.where(lower < 0, share, lower)
     total = table[-1][1] + share * (table[-1][0] - table[-1][1])
@@ -78,7 +139,7 @@ def polynomial(
 
 
 def interpolate(
-    log_grid: LogGrid, values: Array, spots: Array, walls: Walls | None = None, extend: bool = False
+    log_grid: Grid, values: Array, spots: Array, walls: Walls | None = None, extend: bool = False
 ) -> Array:
     """Sixth-order interpolation of values that are smooth, or smooth between `walls`.
 
@@ -92,7 +153,9 @@ def interpolate(
     first, last = (log_grid.price(node) for node in (0, log_grid.width - 1))
     low, high = first, last
     if walls is not None and walls.lower is not None:
-        low = jnp.clip(walls.lower * jnp.exp(-PAST_WALL * log_grid.spacing), first, last)
+        low = jnp.clip(
+            walls.lower * jnp.exp(-PAST_WALL * log_grid.spacing_at(walls.lower)), first, last
+        )
     within = jnp.where(spots < low, low, jnp.where(spots > high, high, spots))
     under = (values[..., :1] - values[..., 1:2]) / (first - log_grid.price(1))
     over = (values[..., -1:] - values[..., -2:-1]) / (last - log_grid.price(log_grid.width - 2))
@@ -100,7 +163,7 @@ def interpolate(
     return interpolate(log_grid, values, within, walls) + beyond
 
 
-def _span(log_grid: LogGrid, walls: Walls) -> tuple[Array, Array]:
+def _span(log_grid: Grid, walls: Walls) -> tuple[Array, Array]:
     """The nodes nearest the two walls."""
     ends = (walls.lower, -1), (walls.upper, log_grid.width)
     first, last = (
@@ -112,11 +175,11 @@ def _span(log_grid: LogGrid, walls: Walls) -> tuple[Array, Array]:
     return first, last
 
 
-def _keep_inside(log_grid: LogGrid, start: Array, spots: Array, walls: Walls | None) -> Array:
+def _keep_inside(log_grid: Grid, start: Array, spots: Array, walls: Walls | None) -> Array:
     """Move six nodes so that they lie in the band, and do not straddle a wall near the spot."""
     if walls is not None:
         first, last = _span(log_grid, walls)
-        near = walls.depth(spots) > -(PAST_WALL + 0.5) * log_grid.spacing
+        near = walls.depth(spots) > -(PAST_WALL + 0.5) * log_grid.spacing_at(spots)
         start = jnp.where(
             near & (last - first >= POINTS - 1), jnp.clip(start, first, last - POINTS + 1), start
         )
@@ -124,14 +187,14 @@ def _keep_inside(log_grid: LogGrid, start: Array, spots: Array, walls: Walls | N
 
 
 def _in_narrow_corridor(
-    log_grid: LogGrid, values: Array, spots: Array, walls: Walls | None, smooth: Array
+    log_grid: Grid, values: Array, spots: Array, walls: Walls | None, smooth: Array
 ) -> Array:
     """Between walls too close for six nodes a value has long since become all but linear."""
     if walls is None or walls.corridor is None:
         return smooth
     first, last = _span(log_grid, walls)
     cell = log_grid.cell(spots)
-    share = (spots / log_grid.price(cell) - 1) / jnp.expm1(log_grid.spacing)
+    share = (spots / log_grid.price(cell) - 1) / jnp.expm1(log_grid.spacing_at(spots))
     linear = (1 - share) * take(values, cell) + share * take(values, cell + 1)
     return jnp.where((last - first < POINTS - 1) & (walls.depth(spots) > 0), linear, smooth)
 
@@ -153,7 +216,7 @@ def is_exercised(values: Array, offer: Offer, spot: Array) -> Array:
 
 
 def interpolate_exercisable(
-    log_grid: LogGrid,
+    log_grid: Grid,
     node_spots: Array,
     values: Array,
     spots: Array,

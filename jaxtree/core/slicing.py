@@ -25,6 +25,12 @@ def read_run(values: Array, start: Array | int, size: int) -> Array:
     return lax.dynamic_slice_in_dim(values, start, size, -1, allow_negative_indices=False)
 
 
+def product(left: Array, right: Array) -> Array:
+    """`left @ right` as a loop, which unlike XLA's own can be part of one kernel."""
+    start = jnp.zeros((len(left), right.shape[1]), left.dtype)
+    return lax.scan(lambda total, pair: (total + jnp.outer(*pair), None), start, (left.T, right))[0]
+
+
 def write(values: Array, update: Array, *starts: Array | int) -> Array:
     """`lax.dynamic_update_slice`, with `starts` for the last axes.
 

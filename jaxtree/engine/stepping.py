@@ -28,16 +28,17 @@ def roll_listed(
     schedule: Schedule, tree: Tree, observe: Observer = lambda *_: None
 ) -> tuple[Array, Any]:
     """Today's slice and a record of each step. Every step looks whether an event is due."""
-    steps, actions = tree.steps, _actions(schedule, tree)
+    steps = tree.steps
     passed = _dates_passed(schedule, steps.kind[::-1], reverse=True)
     last = _last_slice(schedule, tree, {name: counts[0] for name, counts in passed.items()})
 
     def advance(later: Array, spare: Array, moment: Moment) -> tuple[Array, Any]:
         values = schedule.step(tree, later, moment)
         stored = schedule.arithmetic.overwrite(tree, spare, values, later, moment.step)
-        return _happen(schedule, tree, actions, moment, stored), observe(values, later, moment)
+        return _happen(schedule, tree, moment, stored), observe(values, later, moment)
 
-    run_of = partial(ListedRun, advance, paired=not actions or last.size > SMALL_SLICE)
+    eventful = bool(schedule.dated()) or tree.regrids(tree.final) is not None
+    run_of = partial(ListedRun, advance, paired=not eventful or last.size > SMALL_SLICE)
     blocks = 1 if tree.taken is None else len(tree.taken)
     first, seen = rollback(run_of, last, split(Moment(steps, passed), blocks, -1), tree.taken)
     return first, jax.tree.map(itemgetter(0), seen)
@@ -45,7 +46,7 @@ def roll_listed(
 
 def roll_counted(schedule: Schedule, tree: Any) -> Array:
     """Today's slice, by one run for each period between two dates. It has no reverse mode."""
-    arithmetic, actions = schedule.arithmetic, _actions(schedule, tree)
+    arithmetic = schedule.arithmetic
     counts, in_float64 = tree.counts, type(arithmetic) is Arithmetic
     passed = _dates_passed(schedule, tree.kinds)
     last = _last_slice(schedule, tree, {name: each[-1] for name, each in passed.items()})
@@ -69,7 +70,7 @@ def roll_counted(schedule: Schedule, tree: Any) -> Array:
 
         def event(first: Any) -> Any:
             start = Moment(tree.step_at(period, 0), so_far)
-            return _happen(schedule, tree, actions, start, first[0]), first[1]
+            return _happen(schedule, tree, start, first[0]), first[1]
 
         return CountedRun(advance, count, latest, during.earlier, event)
 
@@ -78,24 +79,26 @@ def roll_counted(schedule: Schedule, tree: Any) -> Array:
     return rollback(run_of, (last, boundary), periods, taken)[0][0]
 
 
-def _actions(schedule: Schedule, tree: Tree) -> list[Action]:
-    return [action for _, action in schedule.dated()] + [schedule.regrid] * tree.regrids
-
-
-def _happen(
-    schedule: Schedule, tree: Tree, actions: list[Action], moment: Moment, stored: Array
-) -> Array:
-    """The slice just before any event at the start of a step."""
+def _happen(schedule: Schedule, tree: Tree, moment: Moment, stored: Array) -> Array:
+    """The slice just before any change of nodes and any event at the start of a step."""
 
     def apply(action: Action, moment: Moment, stored: Array) -> Array:
         after = tree.values(stored)
         before = jnp.broadcast_to(action(tree, moment, after), after.shape)
         return schedule.arithmetic.store(tree, before, tree.before(moment.step))
 
-    if not actions:
+    def same(stored: Array) -> Array:
         return stored
-    branches: list[Any] = [lambda _, same: same, *(partial(apply, each) for each in actions)]
-    return lax.switch(moment.step.kind, branches, moment, stored)
+
+    moved = moment
+    if (regrids := tree.regrids(moment.step)) is not None:
+        stored = lax.cond(regrids, partial(apply, schedule.regrid, moment), same, stored)
+        moved = moment._replace(step=tree.before(moment.step))
+    branches = [
+        partial(apply, action, moment if dates.moves else moved)
+        for dates, action in schedule.dated()
+    ]
+    return lax.switch(moment.step.kind, [same, *branches], stored) if branches else stored
 
 
 def _dates_passed(schedule: Schedule, kinds: Array, reverse: bool = False) -> dict[str, Array]:

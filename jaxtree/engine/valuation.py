@@ -25,6 +25,9 @@ from jaxtree.lattices.timeline import row
 # How many points of a sweep are read at a time.
 BLOCK = 128
 
+# A price of more than this many spots is judged by its own size, as if it were of so many.
+MOST_SPOTS = 10
+
 
 class Trade(NamedTuple):
     """One contract in one market. The spot and the strike may each be a row of a sweep."""
@@ -36,6 +39,11 @@ class Trade(NamedTuple):
 
     def schedule(self) -> Schedule:
         return Schedule(self.contract, self.market.dividend_schedule(), self.arithmetic)
+
+    def amount(self) -> Array:
+        """The money that errors are judged against: the spot, or any fixed amount that is paid."""
+        spot, fixed = self.market.price_scale(), self.contract.fixed_amount()
+        return spot if fixed is None else jnp.where(fixed > 0, fixed, spot)
 
     def checks(self) -> list[Check]:
         return [
@@ -56,13 +64,16 @@ class Valuation(NamedTuple):
 
     price: Array
     error: Array  # see `Lattice.error_estimate`; infinite after a fixed-point overflow
+    gap: Array  # the fine tree's price less the coarse one's, with its derivatives
+    roughness: Array  # see `Tree.roughness`
     noisy_greeks: Array  # 1 within three nodes of exercise, where vega and rho are noisy
+    undecided: Array  # 1 where one tree exercises today and the other does not
     covered: Array  # whether the point lay within the trees
 
-    def results(self, market: Any) -> dict[str, Array]:
+    def results(self, trade: Trade) -> dict[str, Array]:
         """What every measure of a price gives. The relative error is NaN unless it is finite."""
-        price, scale = lax.stop_gradient((self.price, market.price_scale()))
-        relative = lax.stop_gradient(self.error) / jnp.maximum(scale, abs(price)) + 0 * price
+        price, error, amount = lax.stop_gradient((self.price, self.error, trade.amount()))
+        relative = error / jnp.maximum(amount, abs(price) / MOST_SPOTS) + 0 * price
         return {"price": self.price, "error": self.error, "relative_error": relative}
 
 
@@ -71,7 +82,7 @@ class _Reading(NamedTuple):
     offer: Offer | None
     valid: Array
     covered: Array
-    rough: ArrayLike
+    roughness: ArrayLike
     overflowed: ArrayLike
 
 
@@ -108,6 +119,7 @@ def tree_spec(schedule: Schedule, root: Array, sweep: bool, today: Array) -> Tre
         stepwise=contract.exercisable() is not False,
         linear_tails=contract.linear_tails,
         exercise_side=contract.exercise_side(),
+        paying_side=contract.paying_side(),
     )
 
 
@@ -139,7 +151,8 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
         solved = [solve(each) for each in variants]
     # Reading is apart from solving, so that derivatives in the spot stay out of the rollback.
     at = _in_blocks(partial(_value_at, solved, schedule, lattice, spec, trade.market), spots)
-    return at._replace(price=scale * at.price, error=scale * at.error)
+    error = scale * at.error + lax.stop_gradient(lattice.least_error() * trade.amount())
+    return at._replace(price=scale * at.price, error=error, gap=scale * at.gap)
 
 
 def _in_blocks(value_at: Callable[[Array], Valuation], spots: Array) -> Valuation:
@@ -155,7 +168,7 @@ def _in_blocks(value_at: Callable[[Array], Valuation], spots: Array) -> Valuatio
         return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, k, 0), found, fresh)
 
     zeros = jnp.zeros(blocks.shape)
-    found = lax.fori_loop(0, needed, fill, Valuation(zeros, zeros, zeros, zeros == 0))
+    found = lax.fori_loop(0, needed, fill, Valuation(*[zeros] * 6, zeros == 0))
     return jax.tree.map(lambda x: x.ravel()[:count], found)
 
 
@@ -168,7 +181,7 @@ def _read(spots: Array, solved: tuple[Schedule, Tree, Array]) -> _Reading:
         and (tree.read(jnp.asarray(tainted, float), spots, None, None) > 0.5).any()
     )
     dropped = spots if schedule.dividends is None else schedule.dividends.today(spots)
-    return _Reading(price, offer, tree.valid, tree.covers(dropped), tree.rough, overflowed)
+    return _Reading(price, offer, tree.valid, tree.covers(dropped), tree.roughness, overflowed)
 
 
 def _value_at(
@@ -182,17 +195,19 @@ def _value_at(
     prices, best = readings.price, jax.tree.map(itemgetter(0), readings)
     spec = spec._replace(spots=lax.stop_gradient(spots))
     price = lattice.combine(spec, market, prices)
+    gap = prices[0] - prices[-1] if lattice.extrapolates else jnp.zeros(price.shape)
     error = lattice.error_estimate(spec, *lax.stop_gradient((market, prices, spots)))
-    error = jnp.where(best.rough, lax.stop_gradient(abs(prices[0] - prices[-1])) + error, error)
+    error += jnp.minimum(best.roughness, 1) * lax.stop_gradient(abs(gap))
     error = jnp.where(jnp.any(readings.overflowed), jnp.inf, error)
 
-    beside = jnp.zeros(price.shape, bool)
+    beside = undecided = jnp.zeros(price.shape, bool)
     if best.offer is not None and lattice.extrapolates:
         paid, gain = best.offer
         # At y nodes from the boundary, the premium over exercise is 3 y² times the gain.
         beside = (best.price > paid) & (best.price < paid + 27 * gain)
         # Errors have no order to extrapolate on where one tree exercises and another does not.
         exercised = jnp.minimum(prices[0], prices[1]) <= paid
+        undecided = exercised & (jnp.maximum(prices[0], prices[1]) > paid)
         price = jnp.where(exercised | (price < paid), best.price, price)
     if lattice.extrapolates and (floor := schedule.contract.floor()) is not None:
         price = jnp.where(price < floor, floor, price)
@@ -200,4 +215,5 @@ def _value_at(
     # A user's own contract may not check its dates, and one after expiry would be passed over.
     sound += [check_dates(e.name, e.times, spec.expiry).holds for e in schedule.events()]
     price = price * jnp.where(reduce(jnp.logical_and, sound), 1, jnp.nan)
-    return Valuation(price, error, 1.0 * beside, best.covered)
+    roughness = jnp.broadcast_to(best.roughness, price.shape)
+    return Valuation(price, error, gap, roughness, 1.0 * beside, 1.0 * undecided, best.covered)

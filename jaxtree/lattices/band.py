@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtree.core.interpolation import LogGrid, interpolate
+from jaxtree.core.interpolation import Grid, LogGrid, interpolate
 from jaxtree.core.nodes import Move, Nodes, Offer, TreeExtent, Walls, weighted_sum
 from jaxtree.core.slicing import computed_once, read_run, write
 from jaxtree.core.terms import SAME_DATE
@@ -80,6 +80,17 @@ def _nearest(target: Array) -> Array:
     return jnp.floor(target + 0.4863)
 
 
+def whole_vectors(half_width: int) -> int:
+    return -(-(2 * half_width + 1) // VECTOR) * VECTOR
+
+
+def edge_slopes(spacings: Array, ghosts: int) -> Array:
+    """`Band.slopes`, from each grid's spacing at its lower and its upper end."""
+    # A ghost's branches reach from 2 ghosts below to 2 ghosts above an edge node.
+    reach = spacings[..., None] * np.arange(-2 * ghosts, 2 * ghosts + 1)
+    return jnp.expm1(reach) / jnp.expm1(spacings[..., None] * np.array([[1], [-1]]))
+
+
 class Band(Tree):
     """A slice has ghost nodes at each end, where the values continue linearly in the spot."""
 
@@ -130,7 +141,7 @@ class Band(Tree):
         base, before = origin * jnp.exp(sum_before(node_drift * counts)), None
         if moves_grid:
             before = base * jnp.exp(jnp.roll(_nearest(end) * spacing, 1))
-        width = -(-(2 * half_width + 1) // VECTOR) * VECTOR
+        width = whole_vectors(half_width)
         discount, chances, first_chance, tilts = jnp.exp(-accrual.rate), None, None, None
         if local is not None:
             probabilities, gains, least = linear_probabilities(accrual, spacing)
@@ -165,15 +176,12 @@ class Band(Tree):
             tilts=tilts,
             first_chance=first_chance,
         )
-        # A ghost's branches reach from 2 ghosts below to 2 ghosts above an edge node.
-        reach = spacings[:, None, None] * np.arange(-2 * ghosts, 2 * ghosts + 1)
-        inward = spacings[:, None, None] * np.array([[1], [-1]])
         return cls(
             valid=jnp.logical_and(fits, valid),
             periods=table,
             spacings=spacings,
             ratios=jnp.exp(spacings[:, None] * (np.arange(width) - width // 2)),
-            slopes=jnp.expm1(reach) / jnp.expm1(inward),
+            slopes=edge_slopes(spacings[:, None], ghosts),
             chances=chances,
             most=most,
             **fields,
@@ -232,7 +240,7 @@ class Band(Tree):
     def grid(self, step: Step) -> Array:
         return row(self.periods.grid, step.period)
 
-    def log_grid(self, step: Step) -> LogGrid:
+    def log_grid(self, step: Step) -> Grid:
         return LogGrid(step.centre, row(self.periods.spacing, step.period), self.width)
 
     def move(self, step: Step) -> Move:
@@ -249,13 +257,13 @@ class Band(Tree):
         return Nodes(step.time, spots, self.move(step), passed)
 
     def points(self, nodes: Nodes, spots: Array) -> Nodes:
-        weights = tuple(w[self.width // 2] if w.ndim else w for w in nodes.move.weights)
-        return Nodes(nodes.time, spots, nodes.move._replace(weights=weights), nodes.passed)
+        move = jax.tree.map(lambda x: x[self.width // 2] if x.ndim else x, nodes.move)
+        return Nodes(nodes.time, spots, move, nodes.passed)
 
     def before(self, step: Step) -> Step:
         if step.centre_before is None:
             return step
-        return step._replace(centre=step.centre_before, period=step.period - 1)
+        return step._replace(centre=step.centre_before, period=step.period - 1, centre_before=None)
 
     def takes_time(self, step: Step) -> Array:
         return row(self.periods.takes_time, step.period)
@@ -265,7 +273,8 @@ class Band(Tree):
 
     def at_zero(self, values: Array, step: Step) -> Array:
         """The values at a spot of zero, on the line through the two lowest nodes."""
-        lowest, spacing = values[..., :1], self.log_grid(step).spacing
+        lowest, grid = values[..., :1], self.log_grid(step)
+        spacing = grid.spacing_at(grid.price(0))
         return lowest - (values[..., 1:2] - lowest) / jnp.expm1(spacing)
 
     def highest_spot(self, spec: TreeSpec) -> Array:

@@ -4,6 +4,7 @@ import abc
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from functools import partial
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -20,6 +21,9 @@ from jaxtree.core.terms import Module
 MAX_STEPS = 1_000_000
 
 DEFAULT_MEMORY_LIMIT = 4e9
+
+# With steps given and no tolerance, an estimated error of this share of the spot earns a warning.
+LOOSE_TOLERANCE = 2e-4
 
 
 class Dates(NamedTuple):
@@ -44,6 +48,7 @@ class TreeSpec(NamedTuple):
     linear_tails: bool
     spots: Array | None = None  # at which the trees are being read; they carry no derivative
     exercise_side: Array | None = None  # see `Contract.exercise_side`
+    paying_side: Array | None = None  # see `Contract.paying_side`
     deviations: float | None = None  # how far the nodes must reach, if not the usual distance
 
 
@@ -52,7 +57,7 @@ class Tree(Module):
 
     A slice is whatever the tree stores between steps; values are what contracts see of it. Each
     row of `steps` has the `kind` of event on its date (0 for none, else counted from 1 through
-    `TreeSpec.dates`, then one more if it `regrids`) and the `entry` of the date in that list.
+    `TreeSpec.dates`) and the `entry` of the date in that list.
     """
 
     steps: eqx.AbstractVar[Any]  # latest first
@@ -70,9 +75,10 @@ class Tree(Module):
         return False
 
     @property
-    def rough(self) -> ArrayLike:
-        """Whether its error falls so slowly that extrapolation removes little of it."""
-        return False
+    def roughness(self) -> ArrayLike:
+        """0 if it resolves the trade. Otherwise, how many times its gap to a coarser tree its
+        Greeks may be off by; its price may be off by the whole gap."""
+        return 0.0
 
     @property
     def first(self) -> Any:
@@ -147,10 +153,12 @@ class Tree(Module):
         """Which spots of a sweep can be read from this tree."""
         return jnp.ones(spots.shape[-1], bool)
 
-    @property
-    def regrids(self) -> bool:
-        """Whether it has an event of its own, on which values move to new nodes."""
-        return False
+    def regrids(self, step: Any) -> Array | None:
+        """Whether values move to other nodes just before a step; None if they never do.
+
+        An event that moves the spot carries them over by itself.
+        """
+        return None
 
 
 class Lattice(Module):
@@ -175,6 +183,18 @@ class Lattice(Module):
         """The lattice to use for this kind of market."""
         return self
 
+    def tolerated(self) -> float:
+        """The error that needs neither finer trees nor a warning, as a share of the spot."""
+        return LOOSE_TOLERANCE
+
+    def without_tolerance(self) -> "Lattice":
+        """The same trees, so that a new tolerance compiles nothing."""
+        return self
+
+    def finer(self, heavy: bool) -> Sequence["Lattice"]:
+        """What to try in turn for a trade in doubt. It is `heavy` if it has a grid of states."""
+        return ()
+
     def variants(self, spec: TreeSpec) -> Sequence[Any] | np.ndarray:
         """What sets apart each tree to be rolled back, the most accurate first.
 
@@ -194,8 +214,12 @@ class Lattice(Module):
         return prices.mean(0)
 
     def error_estimate(self, spec: TreeSpec, market: Any, prices: Array, spots: Array) -> Array:
-        """A cheap sign of error, several times its usual size; zero if the lattice has none."""
+        """An estimate that is several times the usual error; zero if the lattice has none."""
         return jnp.zeros_like(prices[0])
+
+    def least_error(self) -> ArrayLike:
+        """What to add to `error_estimate`, as a share of the spot, for trees that agree by chance."""
+        return 0.0
 
     def explain(self, spec: TreeSpec, market: Any) -> str | None:
         """Why the trees of a known trade are not valid, and what would make them so."""
@@ -205,6 +229,15 @@ class Lattice(Module):
 def fewest_steps(enough: Callable[[int], bool], most: int) -> int:
     """The least count that is `enough`, as every larger one is; `most` if none below it is."""
     return bisect_left(range(most), True, 1, key=enough)
+
+
+def share_of_spot(tolerance: Any) -> float:
+    real = isinstance(tolerance, Real) and not isinstance(tolerance, bool)
+    if not real or not 1e-12 <= tolerance < 1:
+        raise InputError(
+            f"tolerance is {tolerance!r}: give a share of the spot from 1e-12 to below 1, as in 1e-6"
+        )
+    return float(tolerance)
 
 
 def step_count(steps: Any, least: int = 1) -> int:

@@ -113,7 +113,18 @@ def sum_before(values: Array) -> Array:
 
 def running_sum(values: Array) -> Array:
     """`cumsum` as a loop, which unlike XLA's own can be part of one kernel."""
-    return lax.scan(lambda so_far, x: (so_far + x,) * 2, jnp.zeros((), values.dtype), values)[1]
+    return lax.scan(
+        lambda so_far, x: (so_far + x,) * 2, jnp.zeros_like(values, shape=values.shape[1:]), values
+    )[1]
+
+
+def next_marked(marked: Array, values: Array) -> Array:
+    """For each entry, the value at the first marked one from there on."""
+
+    def keep(later: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (jnp.where(*entry, later),) * 2
+
+    return lax.scan(keep, values[-1], (marked, values), reverse=True)[1]
 
 
 def fill(periods: Periods, counts: Array, most: int) -> Timeline:

@@ -81,8 +81,7 @@ class CorrelatedMarket(AnyMarket):
         return self.spots[:, None]
 
     def price_scale(self) -> Numbers:
-        # Each further asset makes a lattice of the same size about three times less accurate.
-        return self.spots.max(-1) * 3.0 ** (self.assets - 1)
+        return self.spots.max(-1)
 
     def factor(self) -> tuple[Array, Array]:
         """The lower Cholesky root of the covariance, and whether the covariance is singular."""

@@ -14,6 +14,7 @@ from jaxtree.core.arguments import (
     numbers,
 )
 from jaxtree.core.checks import Check, InputError, for_all, not_negative, positive
+from jaxtree.core.slicing import product
 from jaxtree.core.terms import Numbers, Terms
 
 
@@ -21,8 +22,8 @@ class LocalVol(Terms):
     """σ(t, S): `values[i, j]` is the vol at `spots[j]` from `times[i - 1]` to `times[i]`.
 
     It is linear in log S between the spots and flat beyond them, and the last row holds after the
-    last time. Lattices space their nodes for the highest vol, so keep the wings no higher than
-    they need be. Where σ² is too small to carry the drift across one node with positive weights,
+    last time. The default lattice spaces its nodes by the vol where they lie; a textbook one, and a
+    continuous lookback, by the highest. Where σ² is too small to carry the drift across one node with positive weights,
     it is raised just enough; that vanishes as the steps grow.
     """
 
@@ -64,15 +65,29 @@ class LocalVol(Terms):
     def peak_variance(self, start: Array, end: Array) -> Array:
         return (self._years(start, end) * lax.stop_gradient(self.values.max(-1)) ** 2).sum(-1)
 
-    def variance(self, start: Array, end: Array, log_spots: Array) -> Array:
-        """Over each period, at that period's row of `log_spots`."""
+    def variance(
+        self, start: Array, end: Array, log_spots: Array, widths: Array | None = None
+    ) -> Array:
+        """Over each period, at that period's row of `log_spots`.
+
+        With `widths`, the vol is averaged over that far on each side with triangular weights, as a
+        second difference averages gamma. It then does not matter where its kinks lie among nodes.
+        """
         # A period within one row takes that row. An empty one takes any, to no effect.
         shares = lax.stop_gradient(self._years(start, end) + 1e-30)
-        squares = shares @ self.values**2 / shares.sum(-1, keepdims=True)
+        squares = product(shares, self.values**2) / shares.sum(-1, keepdims=True)
         rows, knots = jnp.sqrt(jnp.maximum(squares, 1e-30)), jnp.log(self.spots)
+        bends = jnp.diff(jnp.pad(jnp.diff(rows) / jnp.diff(knots), [(0, 0), (1, 1)]))
+        per_width = None if widths is None else 1 / widths
+
         # As a sum of ramps, interpolation needs no search, and its transpose no scatter.
-        ramps = jnp.clip(
-            (log_spots[:, None] - knots[:-1, None]) * (1 / jnp.diff(knots))[:, None], 0, 1
-        )
-        vols = rows[:, :1] + (jnp.diff(rows)[..., None] * ramps).sum(1)
+        def add_ramp(vols: Array, knot: tuple[Array, Array]) -> tuple[Array, None]:
+            beyond = log_spots - knot[0]
+            ramp = jnp.where(beyond > 0, beyond, 0)
+            if widths is not None:
+                near = 1 - abs(beyond) * per_width
+                ramp += jnp.where(near > 0, near * near * near * widths * (1 / 6), 0)
+            return vols + knot[1][:, None] * ramp, None
+
+        vols = lax.scan(add_ramp, rows[:, :1] + 0 * log_spots, (knots, bends.T))[0]
         return (end - start)[:, None] * vols**2

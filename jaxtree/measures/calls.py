@@ -19,13 +19,19 @@ from jaxtree.engine.valuation import Trade, tree_spec
 from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.default.accurate import Accurate
 from jaxtree.markets.market import AnyMarket, Market
-from jaxtree.runtime.refinement import Results, all_within, is_traced_result
+from jaxtree.runtime.refinement import (
+    Results,
+    all_within,
+    greeks_in_doubt,
+    is_traced_result,
+    price_in_doubt,
+)
 from jaxtree.runtime.run import run_refined
 
-# An estimated error of this share of the spot earns a warning.
-WARN_ABOVE = 2e-4
-
 DEFAULT_LATTICE = Accurate()
+
+# How many trades a warning names.
+NAMED = 5
 
 _KINDS = {"contract": Contract, "market": AnyMarket, "arithmetic": Arithmetic, "lattice": Lattice}
 
@@ -52,6 +58,14 @@ def prepare(book: Trade, lattice: Lattice | None) -> tuple[Trade, Lattice]:
     return Trade(contract, market, arithmetic), lattice.for_market(market)
 
 
+def check_estimable(lattice: Lattice | None) -> None:
+    if not isinstance(lattice, Accurate | None):
+        raise InputError(
+            f"lattice is {type(lattice).__name__}, whose error oscillates with the steps: "
+            "to estimate it, subtract the price on the default lattice"
+        )
+
+
 def measured(
     measure: Measure, book: Trade, lattice: Lattice | None, mesh: Mesh | None, batch: int | None
 ) -> Results:
@@ -65,23 +79,38 @@ def measured(
     if is_traced_result(results):
         overflowed = results["error"] == jnp.inf
         return results | {"price": results["price"] * jnp.where(overflowed, jnp.nan, 1)}
-    if all_within(results, WARN_ABOVE):
-        return results
-    raise_on_failure(book, lattice, results["price"])
-    if (inaccurate := is_inaccurate(results)).any():
-        errors = np.where(inaccurate, results["error"], 0)
-        fault = (
-            "overflowed in fixed point: use more bits before the point"
-            if errors.max() == np.inf
-            else f"may be off by up to {errors.max():.2g}: use more steps, and see jt.estimate"
-        )
-        message = f"{inaccurate.sum()} of {inaccurate.size} prices {fault}"
-        warnings.warn(AccuracyWarning(message, errors), stacklevel=users_stack_level())
+    if not all_within(results, lattice):
+        raise_on_failure(book, lattice, results["price"])
+        warn_of_doubts(results, lattice)
     return results
 
 
-def is_inaccurate(results: Results) -> np.ndarray:
-    return results["relative_error"] > WARN_ABOVE
+def doubts(results: Results, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+    """The `errors` and the `greek_errors` of an `AccuracyWarning`."""
+    errors = np.where(price_in_doubt(results, lattice), results["error"], 0)
+    shares = np.where(greeks_in_doubt(results, lattice), results.get("greeks_error", 0), 0)
+    return errors, np.broadcast_to(shares, errors.shape)
+
+
+def how_far_off(error: float, share: float) -> str:
+    """Words for one entry of each of the `doubts`."""
+    price = [f"the price may be off by up to {error:.2g}"] if error else []
+    greek = [f"a Greek may be off by {share:.1%} of its typical size"] if share else []
+    return ", and ".join(price + greek)
+
+
+def warn_of_doubts(results: Results, lattice: Lattice) -> None:
+    errors, shares = doubts(results, lattice)
+    if not (count := np.count_nonzero(doubtful := errors + shares)):
+        return
+    places = [", ".join(map(str, index)) for index in np.argwhere(doubtful)[:NAMED].tolist()]
+    where = f" (at index {'; '.join(places)}{' and more' * (count > NAMED)})" if errors.ndim else ""
+    fault = f"are beyond the tolerance{where}: {how_far_off(errors.max(), shares.max())}"
+    remedy = "use more steps, or a looser tolerance"
+    if errors.max() == np.inf:
+        fault, remedy = f"overflowed in fixed point{where}", "use more bits before the point"
+    message = f"{count} of {errors.size} prices {fault}: {remedy}"
+    warnings.warn(AccuracyWarning(message, errors, shares), stacklevel=users_stack_level())
 
 
 def raise_on_failure(book: Trade, lattice: Lattice, prices: np.ndarray) -> None:

@@ -25,7 +25,8 @@ from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.textbook.equal_steps import EqualSteps
 from jaxtree.markets.correlated import CorrelatedMarket
 from jaxtree.markets.market import AnyMarket
-from jaxtree.measures.calls import measured
+from jaxtree.measures.calls import check_estimable, measured
+from jaxtree.measures.greek_errors import with_errors
 
 BUMPS = {"vega": "vol", "rho": "rate", "div_rho": "div_yield"}
 FIRST_ORDER = (*BUMPS, "theta")
@@ -55,6 +56,7 @@ class Greeks(Module):
     volga: Array | None = None
     strike_delta: Array | None = None
     strike_gamma: Array | None = None
+    errors: "Greeks | None" = eqx.field(default=None, repr=False)  # estimates, if asked for
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """A flat column for each Greek, as a DataFrame takes them: `delta`, or `delta_0` and on."""
@@ -67,13 +69,15 @@ def greeks(
     lattice: Lattice | None = None,
     *,
     extra: Sequence[str] = (),
+    errors: bool = False,
     arithmetic: Arithmetic | None = None,
     mesh: Mesh | None = None,
     batch: int | None = None,
 ) -> Greeks:
     """The price and Greeks of every trade. Arguments and errors are those of `price`.
 
-    `extra` asks for any of "vanna", "volga", "strike_delta" and "strike_gamma".
+    `extra` asks for any of "vanna", "volga", "strike_delta" and "strike_gamma". With `errors`, the
+    result's `errors` has an estimate of the absolute error of each number, as from `estimate`.
 
     On a textbook lattice, delta and gamma come from the neighbours of today's node, and the rest
     are derivatives of the textbook number, which oscillate with the steps.
@@ -93,6 +97,8 @@ def greeks(
         warnings.warn(MISSED_JUMP, AccuracyWarning, stacklevel=2)
     if names and isinstance(market, CorrelatedMarket):
         raise InputError(f"extra has '{names[0]}', which is for one asset: use jax.grad instead")
+    if errors:
+        check_estimable(lattice)
     results = measured(
         MeasureGreeks(tuple(sorted(set(names)))),
         Trade(contract, market, arithmetic or FLOAT64),
@@ -101,7 +107,11 @@ def greeks(
         batch,
     )
     wanted = results.keys() & {field.name for field in dataclasses.fields(Greeks)}
-    return Greeks(**{name: as_result(results[name]) for name in wanted})
+    estimates = None
+    if errors:
+        found = results | {"price_error": results["error"]}
+        estimates = Greeks(**{name: as_result(found[f"{name}_error"]) for name in wanted})
+    return Greeks(**{name: as_result(results[name]) for name in wanted}, errors=estimates)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,55 +144,60 @@ class MeasureGreeks:
         def by_spot(bumps: Array) -> tuple[Any, Any]:
             named = dict(zip(names, bumps, strict=True))
             at, delta, gamma = _two_derivatives(lambda spot: value(spot, **named))
-            return (at.price, delta if "vanna" in self.extra else None), (at, delta, gamma)
+            return (_with_gap(at), delta if "vanna" in self.extra else None), (at, delta, gamma)
 
         (slopes, cross), (at, delta, gamma) = jax.jacfwd(by_spot, has_aux=True)(
             jnp.zeros(len(names))
         )
-        results = at.results(trade.market) | {"delta": delta, "gamma": gamma}
-        results.update(zip(names, slopes.T, strict=True), noisy_greeks=at.noisy_greeks)
+        found = {"delta": delta, "gamma": gamma}
+        found.update(zip(names, jnp.unstack(slopes, axis=-1), strict=True))
         if "theta" not in names:
-            results["theta"] = _theta_by_scaling(trade, results)
+            found["theta"] = _theta_by_scaling(trade, found)
         if "vanna" in self.extra:
-            results["vanna"] = cross[:, 0]
+            found["vanna"] = cross[..., 0]
         if "volga" in self.extra:
-            results["volga"] = _two_derivatives(lambda vol: value(vega=vol))[2]
+            found["volga"] = _two_derivatives(lambda vol: value(vega=vol))[2]
         if {"strike_delta", "strike_gamma"} & set(self.extra):
             _, first, second = _two_derivatives(lambda strike: value(strike=strike))
-            found = {"strike_delta": first, "strike_gamma": second}
-            results.update({name: found[name] for name in found if name in self.extra})
-        return results, at.covered
+            by_strike = {"strike_delta": first, "strike_gamma": second}
+            found.update({name: by_strike[name] for name in by_strike if name in self.extra})
+        return with_errors(trade, at, found), at.covered
+
+
+def _with_gap(value: Valuation) -> Array:
+    """Each Greek is found for the price and, to estimate its error, for the gap between trees."""
+    return jnp.stack([value.price, value.gap])
 
 
 def _of_several_assets(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str, Any], Array]:
-    """One reverse pass, since correlations are many. Delta and gamma come from the read."""
+    """Reverse mode, since correlations are many. Delta and gamma come from the read."""
 
     def by_spots(market: CorrelatedMarket, today: Array) -> tuple[Array, Any]:
         def price(spots: Array) -> tuple[Array, Valuation]:
             moved = eqx.tree_at(lambda m: m.spots, market, spots)
             value = valuation(trade._replace(market=moved), lattice, root, today)
-            return value.price, value
+            return _with_gap(value), value
 
         def delta(spots: Array) -> tuple[Array, Any]:
             slopes, value = jax.jacfwd(price, has_aux=True)(spots)
             return slopes, (slopes, value)
 
         gamma, (slopes, value) = jax.jacfwd(delta, has_aux=True)(trade.market.spots)
-        return value.price[0], (value, slopes, gamma)
+        return _with_gap(value), (value, slopes, gamma)
 
-    (by, theta), (at, delta, gamma) = jax.grad(by_spots, (0, 1), has_aux=True)(
+    (by, theta), (at, delta, gamma) = jax.jacrev(by_spots, (0, 1), has_aux=True)(
         trade.market, jnp.zeros(())
     )
-    corr = (by.corr + by.corr.T) * (1 - jnp.eye(len(by.corr)))
-    first = {
+    found = {
+        "delta": delta,
+        "gamma": gamma,
         "vega": by.vols,
         "rho": by.rate,
         "div_rho": by.div_yields,
         "theta": theta,
-        "corr_vega": corr,
+        "corr_vega": (by.corr + by.corr.mT) * (1 - jnp.eye(trade.market.assets)),
     }
-    results = at.results(trade.market) | {"delta": delta, "gamma": gamma}
-    return results | {name: value[None] for name, value in first.items()}, at.covered
+    return with_errors(trade, at, found), at.covered
 
 
 def _theta_by_scaling(trade: Trade, greeks: dict[str, Array]) -> Array:
@@ -193,12 +208,12 @@ def _theta_by_scaling(trade: Trade, greeks: dict[str, Array]) -> Array:
 
 
 def _two_derivatives(function: Callable[[Array], Valuation]) -> tuple[Valuation, Array, Array]:
-    """A valuation at a bump of zero, and the first two derivatives of its price in the bump."""
+    """A valuation at a bump of zero, and the first two derivatives of `_with_gap` in the bump."""
     at, along = (jnp.zeros(()),), (jnp.ones(()),)
 
     def price(bump: Array) -> tuple[Array, Valuation]:
         value = function(bump)
-        return value.price, value
+        return _with_gap(value), value
 
     def slope(bump: Array) -> tuple[Array, Valuation]:
         return jax.jvp(price, (bump,), along, has_aux=True)[1:]

@@ -9,14 +9,13 @@ from jax.sharding import Mesh
 
 from jaxtree.arithmetic.base import FLOAT64, Arithmetic
 from jaxtree.contracts.base import Contract
-from jaxtree.core.checks import InputError
 from jaxtree.core.display import as_columns, shown
 from jaxtree.core.precision import as_result, is_tracing
 from jaxtree.engine.valuation import Trade, valuation
 from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.default.accurate import DEFAULT_STEPS, Accurate
 from jaxtree.markets.market import AnyMarket
-from jaxtree.measures.calls import measured, prepare, raise_on_failure
+from jaxtree.measures.calls import check_estimable, measured, prepare, raise_on_failure
 from jaxtree.runtime.refinement import Results, refined
 from jaxtree.runtime.run import run
 
@@ -69,12 +68,7 @@ def estimate(
     The estimate is the change from halving the steps, plus half of what extrapolation added
     in case those two prices agree by chance. It is not a bound.
     """
-    lattice = lattice or Accurate()
-    if not isinstance(lattice, Accurate):
-        raise InputError(
-            f"lattice is {type(lattice).__name__}, whose error oscillates with the steps: "
-            "to estimate it, subtract the price on the default lattice"
-        )
+    check_estimable(lattice)
     book, chosen = prepare(Trade(contract, market), lattice)
 
     def with_half(each: Any, only: np.ndarray | None) -> Results:
@@ -93,4 +87,4 @@ def estimate(
 
 def measure_price(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str, Array], Array]:
     value = valuation(trade, lattice, root, today=jnp.zeros(()))
-    return value.results(trade.market), value.covered
+    return value.results(trade), value.covered

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxtree.core.checks import InputError
+from jaxtree.core.checks import TooLarge
 from jaxtree.core.precision import x64_is_on
 from jaxtree.engine.sweeps import Measure
 from jaxtree.engine.valuation import Trade
@@ -25,10 +25,6 @@ from jaxtree.runtime.rows import side_by_side
 from jaxtree.runtime.user_code import user_code
 from jaxtree.runtime.workers import Pace, is_brief, share_out
 from jaxtree.runtime.xla_options import Options, cpu_options
-
-
-class TooLarge(InputError):
-    """One trade needs more memory than it may have."""
 
 
 def run_known(

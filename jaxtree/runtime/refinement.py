@@ -1,32 +1,46 @@
-"""Give more steps to the trades that need them, unless the user has chosen the steps."""
+"""Give finer trees to the trades that need them, unless the user has chosen the steps."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxtree.core.checks import TooLarge
 from jaxtree.core.terms import fields
 from jaxtree.engine.valuation import Trade
 from jaxtree.lattices.base import Lattice
-from jaxtree.lattices.default.accurate import Accurate
-from jaxtree.runtime.chunks import TooLarge
 from jaxtree.runtime.rows import Rows, is_heavy
 
 Results = dict[str, Any]
 
-# A price whose estimated error is this share of the spot is redone with more steps.
-REFINE_ABOVE = 2e-5
-FACTORS = (4, 16, 64)
+# Greeks are held to this share of their typical size, or to more if the price's tolerance is loose.
+GREEKS_TOLERANCE = 0.01
+GREEKS_PER_PRICE = 1000
 
 
 def is_traced_result(results: Results) -> bool:
     return not isinstance(results["relative_error"], np.ndarray | np.generic)
 
 
-def all_within(results: Results, limit: float) -> bool:
-    """Whether every trade has a finite price, with no more than this relative error."""
-    errors = results["relative_error"]
-    return bool(errors.max(initial=0) <= limit if errors.ndim else errors <= limit)
+def all_within(results: Results, lattice: Lattice) -> bool:
+    """Whether every trade has a finite price, and results within the lattice's tolerance."""
+    errors, limit = results["relative_error"], lattice.tolerated()
+    if not (errors.max(initial=0) <= limit if errors.ndim else errors <= limit):
+        return False
+    return "greeks_error" not in results or not greeks_in_doubt(results, lattice).any()
+
+
+def price_in_doubt(results: Results, lattice: Lattice) -> np.ndarray:
+    return results["relative_error"] > lattice.tolerated()
+
+
+def greeks_in_doubt(results: Results, lattice: Lattice) -> np.ndarray:
+    limit = max(GREEKS_TOLERANCE, GREEKS_PER_PRICE * lattice.tolerated())
+    return np.asarray(results.get("greeks_error", 0) > limit)
+
+
+def in_doubt(results: Results, lattice: Lattice) -> np.ndarray:
+    return price_in_doubt(results, lattice) | greeks_in_doubt(results, lattice)
 
 
 def refined(
@@ -34,30 +48,34 @@ def refined(
 ) -> Results:
     """`evaluate(lattice, only)` gives at least the `relative_error` of the trades marked.
 
-    If any trade gets more steps, the results gain `refined`, which marks those that did.
+    If any trade gets finer trees, the results gain `refined`, which marks those that did.
     """
-    results = evaluate(lattice, None)
-    if is_traced_result(results):
+    results = evaluate(lattice.without_tolerance(), None)
+    if is_traced_result(results) or (
+        "noisy_greeks" not in results and all_within(results, lattice)
+    ):
         return results
-    if "noisy_greeks" not in results and all_within(results, REFINE_ABOVE):
-        return results
-    if not isinstance(lattice, Accurate) or lattice.steps is not None:
-        return results
-    for factor in FACTORS:
-        redo = results["relative_error"] > REFINE_ABOVE
-        if factor == FACTORS[0] and "noisy_greeks" in results and not _is_sweep(book, lattice):
-            redo |= results["noisy_greeks"] > 0
-        # With a state grid, 64 times the steps would take minutes and gigabytes.
-        if not np.count_nonzero(redo) or (factor > FACTORS[0] and is_heavy(book)):
+    redo = in_doubt(results, lattice)
+    if "noisy_greeks" in results and not _is_sweep(book, lattice):
+        redo |= results["noisy_greeks"] > 0
+    for finer in lattice.finer(is_heavy(book)):
+        if not np.count_nonzero(redo):
             break
         try:
-            better = evaluate(Accurate(lattice.count * factor, lattice.memory_limit), redo)
-        except TooLarge:  # the error stands, and warns if it is large
+            better = evaluate(finer, redo)
+        except TooLarge:  # the error stands, and warns
             break
         redo &= ~np.isnan(better["relative_error"])
         marked = {"refined": redo | results.get("refined", False)}
-        results = {name: np.where(redo, better[name], results[name]) for name in better} | marked
+        results = {name: _merged(redo, better[name], results[name]) for name in better} | marked
+        redo &= in_doubt(results, lattice)
     return results
+
+
+def _merged(marked: np.ndarray, better: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """With several assets, a Greek has axes of its own."""
+    own = (1,) * (better.ndim - marked.ndim)
+    return np.where(np.reshape(marked, marked.shape + own), better, earlier)
 
 
 def _is_sweep(book: Trade, lattice: Lattice) -> bool:

@@ -19,7 +19,7 @@ from jaxtree.measures.greeks import MISSED_JUMP, MeasureGreeks
 from jaxtree.measures.price import measure_price
 from jaxtree.runtime.hosts import agree
 from jaxtree.tables.mistakes import read_flag
-from jaxtree.tables.pricer import GREEKS, Pricer, accuracy_messages, in_rows, pick
+from jaxtree.tables.pricer import GREEKS, Pricer, in_rows, pick
 from jaxtree.tables.products import FIELDS, NAMES
 from jaxtree.tables.trades import Outcome, groups, parse
 
@@ -133,7 +133,7 @@ def _price_group(
         # With several assets a Greek is a list.
         finite = np.isfinite(found[name]).reshape(len(rows), -1).all(1)
         column[rows[finite]] = np.fromiter(found[name][finite].tolist(), object)
-    for place, text in accuracy_messages(found).items():
+    for place, text in pricer.messages(found, book).items():
         if found["error"][place] == np.inf:
             outcome.fail(
                 rows[place], "overflow", "a word overflowed: use more bits before the point"

@@ -21,7 +21,7 @@ from jaxtree.markets.market import Market
 from jaxtree.measures.greeks import MeasureGreeks
 from jaxtree.measures.implied_vol import implied_vol
 from jaxtree.tables.mistakes import read_flag
-from jaxtree.tables.pricer import GREEKS, Pricer, accuracy_messages
+from jaxtree.tables.pricer import GREEKS, Pricer
 
 # A spot this far from what put-call parity implies earns a warning.
 PARITY_GAP = 0.003
@@ -189,7 +189,7 @@ def vols_and_greeks(chain: Quoted, pricer: Pricer) -> dict[str, list[Any]]:
         found = pricer.measure(MeasureGreeks(), book)
         for name in GREEKS:
             numbers[name][rows] = found[name]
-        for place, text in accuracy_messages(found).items():
+        for place, text in pricer.messages(found, book).items():
             messages[rows[place]] = text
 
     columns: dict[str, list[Any]] = {

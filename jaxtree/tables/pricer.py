@@ -11,7 +11,7 @@ from jaxtree.core.terms import broadcast
 from jaxtree.engine.sweeps import Measure
 from jaxtree.engine.valuation import Trade
 from jaxtree.lattices.base import Lattice
-from jaxtree.measures.calls import DEFAULT_LATTICE, is_inaccurate, prepare
+from jaxtree.measures.calls import DEFAULT_LATTICE, doubts, how_far_off, prepare
 from jaxtree.runtime.refinement import Results
 from jaxtree.runtime.run import run_refined
 
@@ -30,6 +30,10 @@ class Pricer(NamedTuple):
         book, lattice = prepare(book._replace(arithmetic=self.arithmetic), self.lattice)
         return run_refined(measure, book, lattice, self.mesh)
 
+    def messages(self, results: Results, book: Trade) -> dict[int, str]:
+        """For each row that `price` or `greeks` would warn of."""
+        return accuracy_messages(*doubts(results, self.lattice.for_market(book.market)))
+
 
 def in_rows(book: Trade, count: int) -> Trade:
     """One row per trade, even if flags gave every field and so none varies."""
@@ -40,10 +44,9 @@ def pick(book: Trade, rows: np.ndarray | int) -> Trade:
     return jax.tree.map(lambda leaf: np.asarray(leaf[rows]), book)
 
 
-def accuracy_messages(results: Results) -> dict[int, str]:
-    rows = np.flatnonzero(is_inaccurate(results)).tolist()
-    return {row: accuracy_message(results["error"][row]) for row in rows}
-
-
-def accuracy_message(error: float) -> str:
-    return f"the price may be off by up to {error:.2g}: raise --steps"
+def accuracy_messages(errors: np.ndarray, shares: np.ndarray) -> dict[int, str]:
+    """For each row with `doubts`."""
+    return {
+        row: f"{how_far_off(errors[row], shares[row])}: raise --steps"
+        for row in np.flatnonzero(errors + shares).tolist()
+    }

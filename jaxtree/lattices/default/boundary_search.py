@@ -45,7 +45,9 @@ class BoundarySearch(NamedTuple):
     """
 
     ratios: Array
-    numbers: Array  # the three weights and factors, then the gain's level and slope in the spot
+    # The three weights and factors, then the gain's level and slope in the spot. Under a local vol
+    # each is a row, with an entry for each node.
+    numbers: Array
     side: Array  # +1 if exercise is above the boundary, and -1 if below
     level: Array  # of the offer at a spot of zero
     boundaries: Array  # 0 if exercise cannot pay, and 2 if its region may end on both sides
@@ -54,19 +56,23 @@ class BoundarySearch(NamedTuple):
     def of(cls, band: Any, contract: Any, step: Any) -> "BoundarySearch":
         """For the period that ends with this step."""
         nodes = band.nodes(step, {})
-        value, gain = contract.offer(dataclasses.replace(nodes, spots=np.array([0.0, 1.0])))
+        spots = np.array([0.0, 1.0]).reshape(2, *[1] * nodes.spacing.ndim)
+        value, gain = contract.offer(dataclasses.replace(nodes, spots=spots))
         softness = band.softness[0]
         level, slope = softness * gain[0], softness * (gain[1] - gain[0])
-        numbers = jnp.stack([*nodes.move.weights, *nodes.move.factors, level, slope])
+        numbers = jnp.stack(
+            jnp.broadcast_arrays(*nodes.move.weights, *nodes.move.factors, level, slope)
+        )
         centres = step.centre, band.step_at(step.period, 0).centre
-        gains = (level + slope * x * band.ratios[0, k] > 0 for x in centres for k in (0, -1))
+        gains = ((level + slope * x * band.ratios[0])[k] > 0 for x in centres for k in (0, -1))
         needed = contract.exercisable() & reduce(jnp.logical_or, gains)
         boundaries = needed * (1 + band.two_sided)
         return cls(band.ratios[0], numbers, contract.exercise_side(), value[0], boundaries)
 
     def _around(self, later: Array, centre: Array, first: Array | int, size: int) -> Any:
         """The arguments of `exercise_at_boundary` for some nodes in a row."""
-        *branches, level, slope = (self.numbers[k] for k in range(8))
+        numbers = self.numbers if self.numbers.ndim == 1 else read_run(self.numbers, first, size)
+        *branches, level, slope = (numbers[k] for k in range(8))
         move = Move(None, None, tuple(branches[3:]), tuple(branches[:3]))  # type: ignore[arg-type]
         ratios = read_run(self.ratios, first, size)
         nodes = SmoothNodes(None, ratios * centre, move, {}, None, None, 1.0)  # type: ignore[arg-type]

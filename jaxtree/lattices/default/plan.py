@@ -6,13 +6,14 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxtree.core.terms import SAME_DATE
 from jaxtree.lattices.base import TreeSpec
-from jaxtree.lattices.timeline import Periods, cut, first_index, is_ahead, total
-from jaxtree.markets.market import Market
+from jaxtree.lattices.default import grading
+from jaxtree.lattices.default.grading import Grading
+from jaxtree.lattices.timeline import Periods, cut, is_ahead, next_marked, sum_before, total
+from jaxtree.markets.market import Accrual, Market
 
 # The spacing when there is no vol. Any smaller, and rounding would show in gamma.
 LEAST_SPACING = 4e-6
@@ -20,12 +21,21 @@ LEAST_SPACING = 4e-6
 # A date that leaves a kink or a jump adds this share of the steps, to smooth it out.
 STEPS_PER_DATE = 1 / 25
 
+# The time before a first barrier or exercise date, or a change of local vol, gets this share.
+FIRST_STEPS = 1 / 4
+
 # A band of 4.4 standard deviations around the last forward holds that many around every earlier
 # one too, if the forward moves by no more than half as many.
 MOST_CARRIED = 2.2
 
-# Under a local vol, nodes are spaced for this share of the highest variance.
+# The band's middle moves towards a strike that is more standard deviations out of the money.
+FAR_STRIKE = 3.3
+
+# Evenly spaced nodes under a local vol are spaced for this share of the highest variance.
 LOCAL_SHARE = 0.5
+
+# The roughness of trees that both miss a boundary layer, and so may agree though they are wrong.
+HIDDEN_LAYER = 10.0
 
 
 class Plan(NamedTuple):
@@ -33,119 +43,191 @@ class Plan(NamedTuple):
 
     periods: Periods
     counts: Array
+    due: Array  # the counts before they were rounded up
     usual_steps: int  # what `steps` would be for lists that are a quarter full
-    steps: int  # a bound on how many steps of the usual length fill the life
+    steps: int  # a bound on how many steps of the main grid fill the life
     most: int  # a bound on the sum of the counts
-    spacings: Array  # the main grid's, then any finer one before the first date
+    spacings: Array  # one for each grid; the main one comes first
     grid: Array
-    regrids: bool  # whether the change of grid is an event of its own
+    regrids: bool  # whether the grid may change other than at a dividend
     node_drift: Array  # how far the nodes move over each period, in log price
     # Whether the band moves from node to node with the forward. If not it stays on the nodes around
     # the forward at expiry, which makes a step half as dear, and the nodes drift by any excess.
     follows: bool
     centre_offset: Array  # in log price, for each period
+    lowered: Array  # how much of a sweep's reach in log price went towards a far strike
     blur: Array
     softness: Array
-    rough: Array  # see `Tree.rough`
+    roughness: Array  # see `Tree.roughness`
 
 
-def make_plan(spec: TreeSpec, market: Market, steps: int) -> Plan:
-    dates, pillars = [each.times for each in spec.dates], market.pillars()
-    market, today, expiry = lax.stop_gradient((market, spec.today, spec.expiry))
-    frozen_spec = spec._replace(today=today, expiry=expiry)
-    sharp = [each.times for each in spec.dates if not each.smooth]
+def is_stretched(spec: TreeSpec, market: Market) -> bool:
+    """Whether nodes are spaced by the local vol. A ladder of walls needs them even."""
+    return market.is_local() and not (spec.walls is not None and spec.walls.ladder)
+
+
+def make_plan(spec: TreeSpec, market: Market, steps: int, effort: Array | None = None) -> Plan:
+    """With an `effort`, the main grid takes only that share of the steps, and the nodes that this
+    leaves to spare go to finer grids before each date."""
+    market = lax.stop_gradient(market)
+    stretched, sharp = is_stretched(spec, market), any(not each.smooth for each in spec.dates)
     per_date = math.ceil(steps * STEPS_PER_DATE) if sharp else 0
+    bound = _with_dates(spec, market, steps, per_date, len, max)
+    wanted = _wanted_steps(spec, market, steps, per_date, effort)
+    room = jnp.ones(()) if effort is None else jnp.floor(effort**-0.5 + 1e-9)
+    approach = lax.stop_gradient(spec.expiry) / wanted
 
-    def with_dates(count: Callable[[Array], Any], largest: Any, share: Any = 1) -> Any:
-        # Dividends are seldom close together, and leave a kink only where they are exercised for.
-        added = (
-            steps + count(each.times) * (math.ceil(per_date / 4) if each.moves else per_date)
-            for each in spec.dates
-            if not each.smooth
-        )
-        return largest(reduce(largest, added, steps) * share, sum(map(count, dates + pillars)))
-
-    # Only the dates of this trade's own life count, so that padding a list moves no price.
-    bound = with_dates(len, max)
-    share = _share_for_dividends(spec, market)
-    wanted = with_dates(lambda times: is_ahead(times, spec.expiry).sum(), jnp.maximum, share)
-    zooms = jnp.ones(1)
-    # A dividend carries the values over to new nodes by itself.
-    regrids = any(not each.smooth and not each.moves for each in spec.dates)
-    if sharp:
-        zoom, first_date = _zoom(frozen_spec, market, sharp, per_date / wanted)
-        if regrids:
-            dates.append(jnp.where(zoom > 1, first_date, jnp.inf)[None])
-        zooms = jnp.stack([1, zoom])
     corridor = None if spec.walls is None else spec.walls.corridor
+    breaks = market.pillars() + ([] if effort is None else [grading.breaks(spec, approach)])
+    dates = [each.times for each in spec.dates]
+    periods = cut(spec.today, spec.expiry, dates, breaks, spare=corridor is not None)
+    accrual, share = _accrual_and_share(spec, market, periods)
 
-    periods = cut(spec.today, spec.expiry, dates, pillars, spare=corridor is not None)
-    accrual = market.accrual(*lax.stop_gradient((periods.start, periods.end)))
-    accrual = accrual._replace(
-        variance=accrual.variance * (LOCAL_SHARE if market.is_local() else 1)
-    )
-    share = _clock(accrual.variance, lax.stop_gradient(periods.length))
-    share = share / jnp.maximum(total(share), 1e-300)
-    grid, narrowing = jnp.zeros(len(share), int), zooms
-    if sharp:
-        kinds = [k for k, each in enumerate(spec.dates, 1) if each.moves]
-        coarsens = reduce(
-            jnp.logical_or, [periods.kind == k for k in ([len(dates)] if regrids else kinds)]
-        )
-        grid = 1 * (jnp.arange(len(share)) < first_index(coarsens))
-        narrowing = zooms[grid]
+    # Dividends alone leave mild kinks, and carry the values over to new nodes by themselves.
+    events = any(not each.smooth and not each.moves for each in spec.dates)
+    gradual = events or stretched or effort is not None or (sharp and spec.walls is not None)
+    regrids = gradual and bool(breaks or not all(each.moves for each in spec.dates))
+    first_steps = (steps * FIRST_STEPS if gradual else per_date) * (1 if effort is None else effort)
+    graded = Grading.even(periods)
+    if sharp or gradual:
+        dated = grading.starts_sharply(spec, periods)
+        if (surface := market.local_vol()) is not None and stretched:
+            dated |= periods.start > jnp.asarray(surface.times)[0] - SAME_DATE
+        graded = grading.zoom_early(periods, share, dated, first_steps / wanted, gradual)
+    if effort is not None:
+        graded = grading.zoom_before_dates(graded, spec, periods, approach, room)
+    zoom = graded.zooms if len(graded.zooms) == 1 else graded.zooms[graded.grid]
 
     widening = jnp.ones(())
-    if corridor is not None:
+    if fits_corridor := corridor is not None and not stretched:
         # Both walls lie on nodes only if the spacing divides the corridor, so use fewer steps.
         usual = jnp.maximum(jnp.sqrt(3 * total(accrual.variance) / wanted), LEAST_SPACING)
         fitted = jnp.where(
             corridor < usual, usual, corridor / jnp.floor(jnp.maximum(corridor / usual, 1))
         )
         widening = lax.stop_gradient(fitted / usual)
-    counts = jnp.maximum(jnp.ceil(share * wanted * (narrowing / widening) ** 2 - 1e-6), 1)
+    due = share * wanted * (zoom / widening) ** 2
+    counts = jnp.maximum(jnp.ceil(due - 1e-6), 1)
 
     # With uneven steps, matching the kurtosis on average cancels the same error.
     variance = accrual.variance / counts
-    natural = jnp.sqrt(3 * total(share * variance * narrowing**2))
-    spacing = jnp.maximum(natural, LEAST_SPACING) if corridor is None else fitted
-    frozen = lax.stop_gradient(spacing)
+    natural = jnp.sqrt(3 * total(share * variance * zoom**2))
+    spacing = fitted if fits_corridor else jnp.maximum(natural, LEAST_SPACING)
     drift = (accrual.rate - accrual.div_yield) / counts - variance / 4
-    room = _room_for_drift(variance, frozen / narrowing)
+    most_drift = _room_for_drift(variance, lax.stop_gradient(spacing) / zoom)
     follows = market.is_local() or spec.walls is not None or not spec.linear_tails
-    carried, centre_offset = drift, jnp.zeros(len(counts))
+    carried, centre_offset, lowered = drift, jnp.zeros(len(counts)), jnp.zeros(())
     if not follows:
         deviation = jnp.sqrt(total(accrual.variance))
-        most = MOST_CARRIED * variance / jnp.maximum(deviation, 1e-150)
+        most = MOST_CARRIED * room * graded.early * variance / jnp.maximum(deviation, 1e-150)
         carried = jnp.clip(drift + variance / 4, -most, most) - variance / 4
-    carried = jnp.clip(carried, -room, room)
-    node_drift = (drift - carried) * (not market.is_local())
+    carried = jnp.clip(carried, -most_drift, most_drift)
     if not follows:
-        growth = (carried + variance / 4) * counts
-        ends = jnp.where(grid > 0, total(growth * (grid > 0)), total(growth))
-        centre_offset = jnp.clip(ends, -3 * deviation, 3 * deviation)
+        ends = _by_end_of_grid((carried + variance / 4) * counts, graded)
+        towards = _towards_far_strike(spec, market, accrual, deviation)
+        centre_offset = jnp.clip(ends + towards / zoom, -3 * room * deviation, 3 * room * deviation)
+        lowered = -jnp.minimum(towards, 0)
+    node_drift = (drift - carried) * counts * (not market.is_local())
 
     blur = jnp.minimum(natural / LEAST_SPACING, 1)
     # Where drift sweeps the boundary past the nodes, its premium is no longer a parabola.
-    outrun = jnp.where(abs(drift) > 4 * room, 4 * room / abs(drift), 1)
-    if len(counts) > 2:
-        bound += len(counts) - 2
+    outrun = jnp.where(abs(drift) > 4 * most_drift, 4 * most_drift / abs(drift), 1)
+    rounding = max(len(counts) - 2, 0)
+    finer = math.ceil(bound * grading.EARLY_STEPS) + steps if gradual else 4 * per_date
     return Plan(
         periods=periods,
         counts=counts,
-        usual_steps=with_dates(lambda times: len(times) // 4, max),
-        steps=bound,
-        most=bound + 4 * per_date + (len(counts) > 2),
-        spacings=spacing / zooms,
-        grid=grid,
-        node_drift=node_drift * counts,
+        due=due,
+        usual_steps=_with_dates(spec, market, steps, per_date, lambda x: len(x) // 4, max),
+        steps=bound + rounding,
+        most=bound + rounding + finer + (len(counts) > 2),
+        spacings=spacing / graded.zooms,
+        grid=graded.grid,
+        node_drift=node_drift,
         regrids=regrids,
         follows=follows,
         centre_offset=centre_offset,
+        lowered=lowered,
         blur=jnp.maximum(blur, 1e-3),
         softness=jnp.maximum((blur * outrun) ** 2, 1e-30),
-        rough=_crowded(spec, periods, counts) | _slips_off_walls(spec, node_drift, counts),
+        roughness=jnp.where(
+            _hides_layer(spec, accrual, lax.stop_gradient(spacing) / zoom),
+            HIDDEN_LAYER,
+            1.0 * (_crowded(spec, periods, due) | _slips_off_walls(spec, node_drift)),
+        ),
     )
+
+
+def _with_dates(
+    spec: TreeSpec,
+    market: Market,
+    steps: int,
+    per_date: int,
+    count: Callable[[Array], Any],
+    largest: Any,
+    share: Any = 1,
+) -> Any:
+    """The steps with those that dates add, and at least one for each date and pillar."""
+    # Dividends are seldom close together, and leave a kink only where they are exercised for.
+    added = (
+        steps + count(each.times) * (math.ceil(per_date / 4) if each.moves else per_date)
+        for each in spec.dates
+        if not each.smooth
+    )
+    lists = [each.times for each in spec.dates] + market.pillars()
+    return largest(reduce(largest, added, steps) * share, sum(map(count, lists)))
+
+
+def _wanted_steps(
+    spec: TreeSpec, market: Market, steps: int, per_date: int, effort: Array | None
+) -> Array:
+    """Only the dates of this trade's own life count, so that padding a list moves no price."""
+
+    def ahead(times: Array) -> Array:
+        return is_ahead(times, spec.expiry).sum()
+
+    share = _share_for_dividends(spec, market) * (1 if effort is None else effort)
+    return _with_dates(spec, market, steps, per_date, ahead, jnp.maximum, share)
+
+
+def _accrual_and_share(spec: TreeSpec, market: Market, periods: Periods) -> tuple[Accrual, Array]:
+    """What accrues in each period, and its share of the steps: by variance, or by time if none."""
+    start, end = lax.stop_gradient((periods.start, periods.end))
+    accrual, least = market.accrual(start, end), 1e-14 * (end - start)
+    if (surface := market.local_vol()) is not None:
+        variance = accrual.variance * LOCAL_SHARE
+        if is_stretched(spec, market):
+            variance = surface.variance(start, end, jnp.log(spec.root)[None, None])[:, 0]
+            # A period may have no vol at the money, and yet some elsewhere.
+            least += 0.1 * total(variance) * (end - start) / jnp.maximum(end[-1], SAME_DATE)
+        accrual = accrual._replace(variance=variance)
+    clock = jnp.maximum(accrual.variance + least, 0)
+    return accrual, clock / jnp.maximum(total(clock), 1e-300)
+
+
+def _by_end_of_grid(growth: Array, graded: Grading) -> Array:
+    """For each period, the growth from today until its grid next changes."""
+    if len(graded.zooms) == 1:
+        return jnp.broadcast_to(total(growth), growth.shape)
+    changes = jnp.append(graded.grid[1:] != graded.grid[:-1], True)
+    return next_marked(changes, sum_before(growth) + growth)
+
+
+def _towards_far_strike(
+    spec: TreeSpec, market: Market, accrual: Accrual, deviation: Array
+) -> Array:
+    """How far to move the band so that it holds a strike far out of the money, in log price.
+
+    The paths that matter then run from the spot to the strike, and stray little beyond either.
+    """
+    if spec.paying_side is None or spec.anchor is None:
+        return jnp.zeros(())
+    side, strike, expiry = lax.stop_gradient((spec.paying_side, spec.anchor, spec.expiry))
+    forward = spec.root * market.left_by_dividends(spec.root, expiry[None])[0]
+    away = jnp.log(jnp.maximum(strike, 1e-300) / forward) - total(accrual.rate - accrual.div_yield)
+    excess = jnp.clip(side * away - FAR_STRIKE * deviation, 0, 3 * deviation)
+    # A sweep's band already reaches far above its lowest spot.
+    return (jnp.minimum(side, 0) if spec.sweep else side) * excess
 
 
 def _share_for_dividends(spec: TreeSpec, market: Market) -> Array | int:
@@ -162,38 +244,26 @@ def _share_for_dividends(spec: TreeSpec, market: Market) -> Array | int:
     )
 
 
-def _crowded(spec: TreeSpec, periods: Periods, counts: Array) -> Array:
-    """Whether two dates leave kinks so few steps apart that they interfere."""
-    sharp = [kind for kind, dates in enumerate(spec.dates, 1) if not dates.smooth]
-    if not sharp:
+def _crowded(spec: TreeSpec, periods: Periods, due: Array) -> Array:
+    """Whether two dates, or a date and the expiry, leave kinks so close that they interfere."""
+    if all(each.smooth for each in spec.dates):
         return jnp.array(False)
-    kinked = jnp.isin(periods.kind, np.array([*sharp, len(spec.dates) + 1]))
-    short = (counts < 3) & (periods.length > SAME_DATE)
-    return (short & kinked & jnp.roll(kinked, -1)).any()
+    kinked, before = grading.starts_sharply(spec, periods), sum_before(due)
+    following = next_marked(jnp.append(kinked[1:], True), before + due)
+    return (kinked & (following - before < 2)).any()
 
 
-def _slips_off_walls(spec: TreeSpec, node_drift: Array, counts: Array) -> Array | bool:
-    return spec.walls is not None and total(abs(node_drift) * counts) > 0
+def _hides_layer(spec: TreeSpec, accrual: Accrual, spacing: Array) -> Array:
+    """Drift confines the effect of a wall or of exercise to a layer σ²/2μ wide. This is whether
+    that is less than a cell, at a time when drift has not yet taken the spot far from it."""
+    drift, variance = abs(accrual.rate - accrual.div_yield), accrual.variance
+    near = sum_before(drift) ** 2 <= 9 * sum_before(variance)
+    hidden = near & (2 * drift * spacing > variance) & (variance > 0)
+    return (spec.exercisable | (spec.walls is not None)) & (total(1 * hidden) > 0)
 
 
-def _clock(variance: Array, years: Array) -> Array:
-    """Steps are shared out by variance, or by time if there is none."""
-    return jnp.maximum(variance + 1e-14 * years, 0)
-
-
-def _zoom(
-    spec: TreeSpec, market: Market, dates: list[Array], least_share: float
-) -> tuple[Array, Array]:
-    """By how much to narrow the spacing before the first date, to give it `least_share` of steps.
-
-    A kink or jump due tomorrow has no time to smooth out, and would fall between wide nodes.
-    """
-    times = jnp.concatenate(dates)
-    first = jnp.where(is_ahead(times, spec.expiry), times, spec.expiry).min()
-    ends = jnp.stack([first, spec.expiry])
-    until_first, in_all = _clock(market.accrual(spec.today, ends).variance, ends)
-    needed = jnp.ceil(jnp.sqrt(least_share * in_all / jnp.maximum(until_first, 1e-300)))
-    return lax.stop_gradient(jnp.clip(needed, 1, 100)), first
+def _slips_off_walls(spec: TreeSpec, node_drift: Array) -> Array | bool:
+    return spec.walls is not None and total(abs(node_drift)) > 0
 
 
 def _room_for_drift(variance: Array, spacing: Array) -> Array:

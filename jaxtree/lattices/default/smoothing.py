@@ -142,13 +142,16 @@ class SmoothDecisions(Nodes):
 class SmoothNodes(SmoothDecisions):
     """The nodes of the default lattice."""
 
-    spacing: Array
+    spacing: Array  # in log price: one number, or one for each node
     blur: Array  # below 1 when there is too little vol to smooth anything out
     softness: Array  # below 1 when the premium over exercise is not a parabola; 0 for no exercise
 
     def _distance(self, level: ArrayLike) -> Array:
+        level = jnp.clip(level, 1e-150, 1e150)
+        if self.spacing.ndim:
+            return jnp.log(self.spots / level) / (self.spacing * self.blur)
         # One logarithm will do for every node, and XLA does not vectorise them.
-        first = jnp.log(self.spots[0] / jnp.clip(level, 1e-150, 1e150)) / self.spacing
+        first = jnp.log(self.spots[0] / level) / self.spacing
         return (first + np.arange(len(self.spots))) / self.blur
 
     def _root_distance(self, margin: Array, grids: int = 0) -> tuple[Array, Array]:
@@ -169,7 +172,7 @@ class SmoothNodes(SmoothDecisions):
         return self.above(level, otherwise, below)
 
     def overshoot(self) -> Array:
-        return jnp.exp(self.spacing / 2)
+        return 1 + self.spacing / 2 if self.spacing.ndim else jnp.exp(self.spacing / 2)
 
     def absorb(
         self, walls: Walls, inside: Array, outside: Array, passable: ArrayLike = False
@@ -193,8 +196,6 @@ class SmoothNodes(SmoothDecisions):
         from the exercise region. It matters most where the boundary stands still for years.
         """
         down, _, up = self.move.weights
-        if down.ndim:  # a local vol's own error is larger
-            return super().hinge_offer(level, sign)
         scale = 1 + LEAN * sign * (up - down) / jnp.maximum(up + down, 1e-12)
         payout = self.move.payout * (1 + LEAN * sign * self.spacing)
         move = self.move._replace(interest=scale * self.move.interest, payout=scale * payout)
@@ -204,8 +205,8 @@ class SmoothNodes(SmoothDecisions):
         """Average around each node with the cubic interpolation kernel, which is fourth order."""
         width = len(self.spots)
         within = (np.arange(SAMPLES) + 0.5) / SAMPLES
-        positions = np.arange(-2, width + 1)[:, None] + within
-        samples = function(self.spots[0] * jnp.exp(self.spacing * positions))
+        nodes = jnp.pad(jnp.log(self.spots), 2, "reflect", reflect_type="odd")
+        samples = function(jnp.exp(nodes[:-1, None] + jnp.diff(nodes)[:, None] * within))
         distance = abs(np.arange(-2, 2)[:, None] + within)
         kernel = (
             (distance - 1)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -17,7 +17,8 @@ from jaxtree.core.terms import SAME_DATE
 from jaxtree.lattices.band import VECTOR, Band, Branching, Step, follow_dividends
 from jaxtree.lattices.base import TreeSpec
 from jaxtree.lattices.default.boundary_search import BoundarySearch, exercise_at_boundary
-from jaxtree.lattices.default.plan import Plan
+from jaxtree.lattices.default.grading import moves_spot
+from jaxtree.lattices.default.plan import Plan, is_stretched
 from jaxtree.lattices.default.smoothing import SmoothNodes
 from jaxtree.lattices.timeline import row, total
 from jaxtree.markets.market import Accrual, Market
@@ -35,11 +36,11 @@ class SmoothBand(Band):
     softness: Array  # one per period
     exercising: Array  # how many steps of each period allow exercise
     two_sided: Array  # whether exercise may end on both sides, as with negative rates and yields
-    is_rough: Array
+    rough: Array
+    regridding: Array | None  # for each period, whether it starts with a change of nodes
     blocks: Array | None
     coarseness: Array
     forward_only: bool = eqx.field(static=True)
-    has_regrid: bool = eqx.field(static=True)
     fineness: float = eqx.field(static=True)
 
     @property
@@ -47,12 +48,13 @@ class SmoothBand(Band):
         return self.blocks
 
     @property
-    def rough(self) -> Array:
-        return self.is_rough
+    def roughness(self) -> Array:
+        return self.rough
 
-    @property
-    def regrids(self) -> bool:
-        return self.has_regrid
+    def regrids(self, step: Step) -> Array | None:
+        if self.regridding is None:
+            return None
+        return row(self.regridding, step.period) & (step.place == 0)
 
     @property
     def counted(self) -> bool:
@@ -71,7 +73,9 @@ class SmoothBand(Band):
     def counts(self) -> Array:
         """The steps to take in each period. One with no time and no event needs none."""
         periods = self.periods
-        return jnp.where(periods.takes_time | (periods.kind > 0), periods.steps, 0)
+        needed = periods.takes_time | (periods.kind > 0)
+        needed = needed if self.regridding is None else needed | self.regridding
+        return jnp.where(needed, periods.steps, 0)
 
     def during(self, index: Array) -> Self:
         """This tree for one period, so that its steps need look nothing up."""
@@ -113,8 +117,11 @@ class SmoothBand(Band):
             return None
         return BoundarySearch.of(self, contract, step)
 
+    def spacing(self, step: Step) -> Array:
+        return row(self.periods.spacing, step.period)
+
     def nodes(self, step: Step, passed: dict[str, Array]) -> SmoothNodes:
-        plain, spacing = super().nodes(step, passed), self.log_grid(step).spacing
+        plain, spacing = super().nodes(step, passed), self.spacing(step)
         softness = jnp.where(self.exercises_at(step), row(self.softness, step.period), 0)
         return SmoothNodes(
             plain.time, plain.spots, plain.move, passed, spacing, self.blur, softness
@@ -141,19 +148,63 @@ class SmoothBand(Band):
         return plain._replace(fineness=self.fineness, smooth=True, coarseness=self.coarseness)
 
 
-def _probabilities(accrual: Accrual, node_drift: Array, spacing: Array) -> tuple[Array, ...]:
-    """Match the mean and the mean square of √(S'/S) on three branches."""
-    drift = accrual.rate - accrual.div_yield - node_drift
-    mean = jnp.expm1(drift / 2 - accrual.variance / 8)
-    square = mean**2 - jnp.exp(drift) * jnp.expm1(-accrual.variance / 4)
-    rise, fall = jnp.expm1(spacing / 2), jnp.expm1(-spacing / 2)
+def root_moments(step: Accrual, node_drift: Array | float) -> tuple[Array, Array]:
+    """The mean and the mean square of √(S'/S) - 1."""
+    drift = step.rate - step.div_yield - node_drift
+    mean = jnp.expm1(drift / 2 - step.variance / 8)
+    return mean, mean**2 - jnp.exp(drift) * jnp.expm1(-step.variance / 4)
+
+
+def branch_probabilities(mean: Array, square: Array, rise: Array, fall: Array) -> tuple[Array, ...]:
+    """Match `root_moments` on three branches, on which √(S'/S) - 1 is `fall`, 0 and `rise`."""
     up = (square - mean * fall) / (rise * (rise - fall))
     down = (square - mean * rise) / (fall * (fall - rise))
     return down, 1 - up - down, up
 
 
+class Reach(NamedTuple):
+    """The static sizes of a tree. If its split is traced, they are those of the fine one."""
+
+    room: int  # the most steps for each of the plan's
+    most: int
+    half_width: int
+    spare: float  # how many of those nodes make room for a sweep
+
+    @classmethod
+    def of(cls, plan: Plan, spec: TreeSpec, market: Market, split: Array | int) -> "Reach":
+        usual = 5.5 if is_stretched(spec, market) else 6.0 if market.is_local() else 4.3
+        deviations = spec.deviations or (usual if spec.linear_tails else 6.0)
+        if market.dividends is not None:
+            # Cash dividends spread the log price out, as they take more of a low spot. Lists are
+            # seldom full, so a band sized for the most steps usually has that room already.
+            deviations = max(deviations, 5.2 * math.sqrt(plan.usual_steps / plan.steps))
+        # The band widens slowly with the steps, so that leaving nodes out never limits accuracy.
+        deviations += 0.3 * math.log1p(plan.steps / 100)
+        room = split if isinstance(split, int) else REFINEMENT
+        per_deviation = math.sqrt(plan.steps * room / 3)
+        spare = SWEEP_DEVIATIONS / 2 * per_deviation if spec.sweep else 0.0
+        half_width = math.ceil(deviations * per_deviation + spare) + 2
+        return cls(room, (plan.most + plan.most % 2) * room, half_width, spare)
+
+
+def common_fields(plan: Plan, spec: TreeSpec, whole: Accrual, split: Array | int) -> dict[str, Any]:
+    """Those of a `SmoothBand` that do not depend on where its nodes lie."""
+    periods = plan.periods
+    # A smoothed payoff dips below the true one beside a kink. Exercising in the dip, before
+    # the last step has filled it, would add an error that falls only as 1/steps.
+    exercising = plan.counts * split - (periods.end > spec.expiry - SAME_DATE)
+    return {
+        "coarseness": jnp.sqrt(REFINEMENT / split),
+        "blur": plan.blur,
+        "softness": plan.softness,
+        "exercising": jnp.where(periods.length > 0, exercising, 0).astype(int),
+        "two_sided": (total(1 * (whole.rate < 0)) > 0) & (total(1 * (whole.div_yield < 0)) > 0),
+        "blocks": None if isinstance(split, int) else np.arange(REFINEMENT, 0, -1) <= split,
+    }
+
+
 def grower(
-    plan: Plan, spec: TreeSpec, market: Market, fineness: float, forward_only: bool
+    plan: Plan, spec: TreeSpec, market: Market, **fields: Any
 ) -> Callable[[Array | int], SmoothBand]:
     """From how many steps to take for each of the plan's, to the tree."""
     periods = plan.periods
@@ -166,53 +217,36 @@ def grower(
         origin = jnp.where(anchor > 0, anchor * jnp.exp(-total(plan.node_drift)), origin)
     dropped, moves_grid = follow_dividends(spec, market, periods)
     centre_offset = plan.centre_offset + dropped + jnp.log(spec.root / origin)
-    two_sided = (total(1 * (whole.rate < 0)) > 0) & (total(1 * (whole.div_yield < 0)) > 0)
-
-    deviations = spec.deviations or (4.3 if spec.linear_tails and not market.is_local() else 6.0)
-    if not market.is_scale_free():
-        # Cash dividends spread the log price out, as they take more of a low spot. Lists are
-        # seldom full, so a band sized for the most steps usually has that room already.
-        deviations = max(deviations, 5.2 * math.sqrt(plan.usual_steps / plan.steps))
-    # The band widens slowly with the steps, so that leaving nodes out never limits accuracy.
-    deviations += 0.3 * math.log1p(plan.steps / 100)
+    regridding = None
+    if plan.regrids:
+        regridding = jnp.pad(plan.grid[1:] != plan.grid[:-1], (1, 0)) & ~moves_spot(spec, periods)
 
     def grow(split: Array | int) -> SmoothBand:
-        room = split if isinstance(split, int) else REFINEMENT
-        counts = plan.counts * split
+        reach, counts = Reach.of(plan, spec, market, split), plan.counts * split
         spacings = plan.spacings / jnp.sqrt(1.0 * split)
         spacing = spacings if len(spacings) == 1 else spacings[plan.grid]
         accrual = jax.tree.map(lambda amount: amount / counts, whole)
         node_drift = plan.node_drift / counts
-        probabilities = _probabilities(accrual, node_drift, spacing)
-
-        per_deviation = math.sqrt(plan.steps * room / 3)
-        spare = SWEEP_DEVIATIONS / 2 * per_deviation if spec.sweep else 0.0
-        half_window = lax.stop_gradient(spare * spacing[0] * jnp.sqrt(split / room))
-        # A smoothed payoff dips below the true one beside a kink. Exercising in the dip, before
-        # the last step has filled it, would add an error that falls only as 1/steps.
-        exercising = counts - (periods.end > spec.expiry - SAME_DATE)
+        moves = jnp.expm1(spacing / 2), jnp.expm1(-spacing / 2)
+        probabilities = branch_probabilities(*root_moments(accrual, node_drift), *moves)
+        finest = spacing[0] if len(spacings) == 1 else spacing.min()
+        half_window = lax.stop_gradient(reach.spare * finest * jnp.sqrt(split / reach.room))
         return SmoothBand.lay(
             periods,
             counts,
-            (plan.most + plan.most % 2) * room,
+            reach.most,
             Branching(accrual, node_drift, probabilities, plan.grid, market.local_vol()),
             spacings,
-            math.ceil(deviations * per_deviation + spare) + 2,
+            reach.half_width,
             origin,
             centre_offset + half_window,
             moves_grid or plan.regrids,
             follows=plan.follows,
-            has_regrid=plan.regrids,
-            fineness=fineness,
-            forward_only=forward_only,
-            coarseness=jnp.sqrt(REFINEMENT / split),
-            blur=plan.blur,
-            softness=plan.softness,
-            exercising=jnp.where(periods.length > 0, exercising, 0).astype(int),
-            two_sided=two_sided,
-            is_rough=plan.rough,
-            blocks=None if isinstance(split, int) else np.arange(room, 0, -1) <= split,
-            served=spec.root * jnp.exp(2 * half_window),
+            regridding=regridding,
+            rough=plan.roughness,
+            served=spec.root * jnp.exp(2 * half_window - plan.lowered * finest / spacings[0]),
+            **common_fields(plan, spec, whole, split),
+            **fields,
         )
 
     return grow

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxtree.core.nodes import Nodes
-from jaxtree.lattices.base import Lattice, TreeSpec
+from jaxtree.lattices.base import LOOSE_TOLERANCE, Lattice, TreeSpec
 from jaxtree.lattices.default.smoothing import SmoothDecisions, distance_to_zero, slope
 from jaxtree.lattices.several_assets.space import (
     Space,
@@ -51,11 +51,28 @@ class Product(Lattice):
 
     steps: int | None = eqx.field(static=True)
     assets: int = eqx.field(static=True)
+    tolerance: float | None = eqx.field(static=True, default=None)
 
     extrapolates: ClassVar = True
 
     def halved(self) -> "Product":
-        return Product(max(self._counts()[0] // 2, 2), self.assets, memory_limit=self.memory_limit)
+        return self._with_steps(max(self._counts()[0] // 2, 2))
+
+    def tolerated(self) -> float:
+        # Each further asset makes a lattice of the same size about three times less accurate.
+        return self.tolerance or LOOSE_TOLERANCE * 3.0 ** (self.assets - 1)
+
+    def without_tolerance(self) -> "Product":
+        return self._with_steps(self.steps)
+
+    def finer(self, heavy: bool) -> Sequence[Lattice]:
+        """Only if a tolerance was asked for, since each takes many times as long."""
+        if self.steps is not None or self.tolerance is None:
+            return ()
+        return [self._with_steps(factor * self._counts()[0]) for factor in (2, 4)]
+
+    def _with_steps(self, steps: int | None) -> "Product":
+        return Product(steps, self.assets, memory_limit=self.memory_limit)
 
     def _counts(self) -> tuple[int, int]:
         steps = self.steps or SIZES.get(self.assets, MANY)[0]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtree.core.checks import InputError
+from jaxtree.core.checks import InputError, TooLarge
 from jaxtree.core.nodes import Move, Nodes, TreeExtent
 from jaxtree.lattices.base import Tree, TreeSpec, fewest_steps
 from jaxtree.lattices.timeline import Timeline, row, sum_before
@@ -152,7 +152,7 @@ def check_size(nodes: Callable[[int], int], bytes_per_node: int, steps: int, lim
         return
     fits = fewest_steps(lambda count: nodes(count) * bytes_per_node > limit, steps) - 1
     remedy = f"use at most {fits} steps" if fits else "use fewer assets"
-    raise InputError(
+    raise TooLarge(
         f"steps is {steps}, which makes slices of {nodes(steps):,} nodes and needs about "
         f"{nodes(steps) * bytes_per_node / 1e9:,.2f} GB: {remedy}, or raise memory_limit "
         f"from {limit / 1e9:g} GB"

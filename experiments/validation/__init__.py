@@ -1,0 +1,1 @@
+"""Seeded random trades of every family, against a solver that shares no code with jaxtree."""

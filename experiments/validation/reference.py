@@ -1,0 +1,43 @@
+"""What a trade is really worth, and the sizes against which errors are judged."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from experiments.validation import one_asset, several_assets
+from experiments.validation.one_asset import Trade
+
+GREEKS = ("delta", "gamma", "vega", "rho", "theta")
+
+
+class Reference(NamedTuple):
+    values: dict[str, Any]
+    doubts: dict[str, Any]  # what extrapolation added, which is usually far more than it left
+
+
+def reference(trade: Trade) -> Reference:
+    """Extrapolated from two grids."""
+    solve = several_assets.solve if "spots" in trade else one_asset.solve
+    coarse, fine = solve(trade, 1), solve(trade, 2)
+    added = {name: (fine[name] - coarse[name]) / 3 for name in fine}
+    return Reference(
+        {name: fine[name] + added[name] for name in fine},
+        {name: abs(added[name]) for name in fine},
+    )
+
+
+def sizes(trade: Trade, values: dict[str, Any]) -> dict[str, Any]:
+    """The spot for the price. For a Greek, the more of its own size and an at-the-money call's."""
+    if "spots" in trade:
+        spot, vol = np.mean(trade["spots"]), np.mean(trade["vols"])
+    else:
+        spot, vol = trade["spot"], one_asset.vol_at(trade, trade["expiry"], trade["spot"])
+    years = trade["expiry"]
+    at_the_money = {
+        "delta": 0.5,
+        "gamma": 0.4 / (spot * vol * years**0.5),
+        "vega": 0.4 * spot * years**0.5,
+        "rho": 0.5 * spot * years,
+        "theta": 0.2 * spot * vol / years**0.5,
+    }
+    return {"price": spot} | {g: np.maximum(abs(values[g]), at_the_money[g]) for g in GREEKS}

@@ -1,0 +1,198 @@
+"""The default lattice under a local vol. Each period has its own nodes, spaced by its vol."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtree.core.interpolation import PriceGrid
+from jaxtree.core.nodes import Move, TreeExtent
+from jaxtree.core.slicing import computed_once
+from jaxtree.core.terms import SAME_DATE
+from jaxtree.lattices.band import Period, Step, edge_slopes, whole_vectors
+from jaxtree.lattices.base import TreeSpec
+from jaxtree.lattices.default.grading import moves_spot
+from jaxtree.lattices.default.plan import LEAST_SPACING, MOST_CARRIED, Plan
+from jaxtree.lattices.default.tree import (
+    Reach,
+    SmoothBand,
+    branch_probabilities,
+    common_fields,
+    root_moments,
+)
+from jaxtree.lattices.default.vol_spacing import VolSpacing
+from jaxtree.lattices.timeline import next_marked, row, running_sum
+from jaxtree.markets.market import Accrual, Market
+
+# Where earlier vols were higher, the band keeps at least this share of its usual reach.
+LEAST_REACH = 0.75
+
+
+class StretchedBand(SmoothBand):
+    """Its `ratios` are the prices themselves, and its weights differ from node to node."""
+
+    widths: Array  # (periods, nodes): of each node's cell, in log price
+
+    def during(self, index: Array) -> Self:
+        return dataclasses.replace(super().during(index), widths=row(self.widths, index)[None])
+
+    def log_grid(self, step: Step) -> PriceGrid:
+        return PriceGrid(row(self.ratios, self.grid(step)))
+
+    def spacing(self, step: Step) -> Array:
+        return row(self.widths, step.period)
+
+    def extent(self, spec: TreeSpec, market: Market) -> TreeExtent:
+        surface, plain = market.local_vol(), super().extent(spec, market)
+        assert surface is not None
+
+        def envelope(times: Array, deviations: float) -> tuple[Array, Array]:
+            """Walk out from the forward, at the vol of each price on the way."""
+            today, parts = jnp.zeros_like(times), 8
+
+            def walk(ends: Array, _: None) -> tuple[Array, None]:
+                spread = jnp.sqrt(surface.variance(today, times, ends))
+                return ends + deviations / parts * np.array([-1, 1]) * spread, None
+
+            forwards = jnp.log(jnp.stack(plain.envelope(times, 0.0), 1))
+            low, high = jnp.exp(lax.scan(walk, forwards, length=parts)[0]).T
+            return lax.stop_gradient((low, high))
+
+        return plain._replace(envelope=envelope)
+
+
+def grower(
+    plan: Plan, spec: TreeSpec, market: Market, **fields: Any
+) -> Callable[[Array | int], StretchedBand]:
+    """From how many steps to take for each of the plan's, to the tree."""
+    surface, periods = market.local_vol(), plan.periods
+    assert surface is not None
+    index = np.arange(len(plan.counts))
+    # A period of no length keeps the nodes of the one before it.
+    takes_time = (periods.length > SAME_DATE) | (index == 0)
+    grid = next_marked(takes_time[::-1], index[::-1])[::-1]
+    spacing = jax.tree.map(lambda x: x[grid], _vol_spacing(plan, lax.stop_gradient(market)))
+    place_of, log_price_of = jax.vmap(VolSpacing.place), jax.vmap(VolSpacing.log_price)
+
+    def places(prices: Array) -> Array:
+        return place_of(spacing, jnp.broadcast_to(jnp.log(prices), index.shape))
+
+    origin, unit = _origin_and_unit(spec, places)
+    frozen, (start, end) = lax.stop_gradient((market, (periods.start[grid], periods.end[grid])))
+    forward = spec.root * frozen.growth(end) * frozen.left_by_dividends(spec.root, start)
+    whole, middle = market.accrual(periods.start, periods.end), places(forward)
+    regrids = takes_time & (index > 0) & ~moves_spot(spec, periods)
+
+    def grow(split: Array | int) -> StretchedBand:
+        reach = Reach.of(plan, spec, market, split)
+        width, counts = whole_vectors(reach.half_width), (plan.counts * split).astype(int)
+        cell, window = unit / jnp.sqrt(1.0 * split), reach.spare / math.sqrt(reach.room)
+        centre = jnp.round(lax.stop_gradient((middle + window - origin) / cell))
+        nodes = centre[:, None] + np.arange(-1, width + 1) - width // 2
+        log_prices = computed_once(log_price_of(spacing, origin[:, None] + cell[:, None] * nodes))
+        gaps = computed_once(jnp.diff(log_prices))
+        under, over = gaps[:, :-1], gaps[:, 1:]
+        # A ghost lies as far out as the next node lies in.
+        under, over = under.at[:, 0].set(over[:, 0]), over.at[:, -1].set(under[:, -1])
+        widths, log_prices = (under + over) / 2, log_prices[:, 1:-1]
+        step = Accrual(*(each[:, None] / counts[:, None] for each in whole))
+        halfway = log_prices + (step.rate - step.div_yield) / 2
+        variance = surface.variance(periods.start, periods.end, halfway, widths) / counts[:, None]
+        step = step._replace(variance=_along_step(variance, widths))
+        probabilities, raised = _probabilities(step, under, over)
+        ones = jnp.ones(len(index))
+        move = Move(
+            interest=-jnp.expm1(-step.rate[:, 0]),
+            payout=-jnp.expm1(-step.div_yield[:, 0]),
+            factors=(jnp.exp(-under), ones, jnp.exp(over)),
+            weights=tuple(computed_once(jnp.exp(-step.rate) * p) for p in probabilities),
+        )
+        table = Period(
+            start=periods.start,
+            years=periods.length / counts,
+            steps=counts,
+            takes_time=periods.length > SAME_DATE,
+            kind=periods.kind,
+            entry=periods.entry,
+            grid=jnp.asarray(index),
+            spacing=widths[:, width // 2],
+            base=ones,
+            node_drift=0 * ones,
+            target=0 * ones,
+            pull=None,
+            centre_before=ones,
+            move=move,
+            tilts=None,
+            first_chance=None,
+        )
+        highest = log_price_of(spacing, middle + 2 * window) - jnp.log(forward)
+        return StretchedBand(
+            valid=(probabilities[1].min(1) >= 0).all(),
+            periods=table,
+            spacings=table.spacing[::-1],
+            ratios=computed_once(jnp.exp(log_prices)),
+            slopes=edge_slopes(jnp.stack([under[:, 0], over[:, -1]], 1), 2),
+            chances=None,
+            most=reach.most,
+            widths=lax.stop_gradient(widths),
+            regridding=regrids,
+            rough=jnp.maximum(plan.roughness, raised[:, width // 2].any()),
+            served=spec.root * jnp.exp(lax.stop_gradient(highest).min()),
+            **common_fields(plan, spec, whole, split),
+            **fields,
+        )
+
+    return grow
+
+
+def _vol_spacing(plan: Plan, market: Market) -> VolSpacing:
+    """σ √(3 dt), or more if the band would otherwise not reach as far as the spot may have gone."""
+    surface, (start, end) = market.local_vol(), lax.stop_gradient(plan.periods[:2])
+    assert surface is not None
+    knots = jnp.log(surface.spots)
+    variance = surface.variance(start, end, knots[None])
+    accrual = market.accrual(start, end)
+    drift = abs(accrual.rate - accrual.div_yield)
+    steps = jnp.where(plan.due > 1, plan.counts, plan.due + 1e-300)
+    natural = jnp.sqrt(3 * variance / steps[:, None])
+    spread = jnp.maximum(jnp.sqrt(running_sum(variance)), drift[:, None] / MOST_CARRIED)
+    least = jnp.maximum(1.5 * drift / plan.counts, LEAST_SPACING)[:, None]
+    spacings = jnp.maximum(
+        jnp.maximum(natural, LEAST_REACH * spread * math.sqrt(3 / plan.steps)), least
+    )
+    return jax.vmap(VolSpacing.at_least, (None, 0))(knots, spacings)
+
+
+def _origin_and_unit(spec: TreeSpec, places: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """For each period, the place of one node, and how many places apart the coarse tree's lie."""
+    if (walls := spec.walls) is None:
+        anchor = spec.root if spec.anchor is None else lax.stop_gradient(spec.anchor)
+        origin = places(jnp.where(anchor > 0, anchor, spec.root))
+        return origin, jnp.ones_like(origin)
+    origin = places(walls.level)
+    if walls.upper is None or walls.corridor is None:
+        return origin, jnp.ones_like(origin)
+    corridor = places(walls.upper) - origin
+    return origin, jnp.where(corridor < 1, 1, corridor / jnp.floor(jnp.maximum(corridor, 1)))
+
+
+def _along_step(variance: Array, widths: Array) -> Array:
+    """A step meets the vols on both sides of its node, which adds dt² σ² σ'² / 2."""
+    spread = jnp.sqrt(variance + 1e-300)
+    slope = jnp.pad(spread[:, 2:] - spread[:, :-2], [(0, 0), (1, 1)]) / (2 * widths)
+    return variance * (1 + slope**2 / 2)
+
+
+def _probabilities(step: Accrual, under: Array, over: Array) -> tuple[tuple[Array, ...], Array]:
+    """Those of each branch, and where the variance was raised to keep them positive."""
+    rise, fall = jnp.expm1(over / 2), jnp.expm1(-under / 2)
+    growth, square = jnp.expm1(step.rate - step.div_yield), root_moments(step, 0.0)[1]
+    least = jnp.maximum(growth * rise / (2 + rise), growth * fall / (2 + fall))
+    raised = square < least
+    square = computed_once(jnp.where(raised, least, square))
+    return branch_probabilities((growth - square) / 2, square, rise, fall), raised

@@ -1,0 +1,66 @@
+"""Estimate the errors of Greeks, and judge them against their typical sizes."""
+
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtree.engine.valuation import Trade, Valuation
+from jaxtree.markets.correlated import CorrelatedMarket
+
+# The nodes do not move with the vol or the time, so a Greek's error falls only as 1/steps. That
+# leaves the fine tree a third of its gap to the coarse one.
+SHARE_OF_GAP = 1 / 3
+
+# Of the typical size, for where the two trees agree by chance.
+LEAST_ERROR = 5e-4
+
+# With less vol than this over the life, the sizes below would be rounding error.
+LEAST_DEVIATION = 2e-3
+
+
+def with_errors(trade: Trade, at: Valuation, found: dict[str, Array]) -> dict[str, Array]:
+    """The results of a measure of Greeks, from each Greek of the price and of `Valuation.gap`."""
+    greeks, gaps = ({name: pair[k] for name, pair in found.items()} for k in (0, 1))
+    results = at.results(trade) | greeks
+    trade, at, greeks, gaps = lax.stop_gradient((trade, at, greeks, gaps))
+    sizes, shares = _at_the_money(trade), []
+    if len(at.price) > 1:
+        # Gamma jumps at the exercise boundary, and some point of a sweep is always too near it.
+        gaps |= {name: gaps[name] * (1 - at.undecided) for name in gaps if "gamma" in name}
+    for name, gap in gaps.items():
+        size = jnp.maximum(abs(greeks[name]), sizes[name])
+        error = (SHARE_OF_GAP + at.roughness.reshape(-1, *[1] * (gap.ndim - 1))) * abs(gap)
+        results[f"{name}_error"] = error = error + LEAST_ERROR * size
+        shares.append((error / size).reshape(len(gap), -1).max(1))
+    return results | {"greeks_error": reduce(jnp.maximum, shares), "noisy_greeks": at.noisy_greeks}
+
+
+def _at_the_money(trade: Trade) -> dict[str, Array]:
+    """About the Greeks of a call at the money; for vanna and volga, their peaks."""
+    market: Any = trade.market
+    years, spot = jnp.maximum(trade.contract.expiry, 1e-6), market.price_scale()
+    if isinstance(market, CorrelatedMarket):
+        variance = jnp.mean(market.vols**2) * years
+    elif (surface := market.local_vol()) is not None:
+        middle = jnp.log(market.points()[:1])[None]
+        variance = surface.variance(jnp.zeros(1), years[None], middle)[0, 0]
+    else:
+        variance = market.accrual(jnp.zeros(()), years).variance
+    deviation, amount = jnp.maximum(jnp.sqrt(variance), LEAST_DEVIATION), trade.amount()
+    delta, gamma = 0.5 * amount / spot, 0.4 * amount / (spot**2 * deviation)
+    vega, rho = 0.4 * amount * jnp.sqrt(years), 0.5 * amount * years
+    return {
+        "delta": delta,
+        "gamma": gamma,
+        "vega": vega,
+        "rho": rho,
+        "div_rho": rho,
+        "theta": 0.2 * amount * deviation / years,
+        "corr_vega": 0.2 * amount * deviation,
+        "vanna": 0.6 * vega / (spot * deviation),
+        "volga": 0.7 * vega * jnp.sqrt(years) / deviation,
+        "strike_delta": delta,
+        "strike_gamma": gamma,
+    }
