@@ -125,6 +125,21 @@ def _skew(random: Generator) -> dict[str, Any]:
     return {"times": times.tolist(), "spots": spots.tolist(), "values": values.tolist()}
 
 
+def _jagged(random: Generator) -> dict[str, Any]:
+    """A skew on few knots, each some way off it, as from a loose fit. One is at the spot."""
+    surface = _skew(random)
+    values = np.array(surface["values"])[:, ::4] * np.exp(0.12 * random.normal(size=(6, 11)))
+    spots = np.array(surface["spots"])[::4]
+    return surface | {"spots": (spots * 100 / spots[6]).tolist(), "values": values.tolist()}
+
+
+def jagged_vanilla(random: Generator) -> Trade:
+    """American, with dividends."""
+    trade = _vanilla(random, int(random.integers(95, 365)), 0.35)
+    trade = _quarterly(random, trade, int(random.integers(1, 91)))
+    return trade | {"vol": _jagged(random), "exercise": "american"}
+
+
 def skewed_vanilla(random: Generator) -> Trade:
     trade = _vanilla(random, int(random.integers(14, 700)), 0.35)
     return trade | {"vol": _skew(random), "exercise": _one_of(random, "european", "american")}
@@ -262,6 +277,7 @@ FAMILIES = {
         Family("Bermudan, close dates", bermudan, 250),
         Family("Vanilla under a skew", skewed_vanilla, 250),
         Family("Barrier under a skew", skewed_barrier, 200),
+        Family("Jagged local vol, dividends", jagged_vanilla, 100),
         Family("Double or American barrier", barrier, 200),
         Family("Near barrier, near dividend", barrier_and_dividend, 250),
         Family("Daily or weekly barrier", monitored_barrier, 150),

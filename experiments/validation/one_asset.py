@@ -175,12 +175,19 @@ class Option:
 
     def greeks(self, values: np.ndarray) -> dict[str, float]:
         trade, spot, inside = self.trade, self.spot, self.inside()
-        near = inside[np.argsort(abs(inside - np.searchsorted(self.spots, spot)))[:5]]
+        own = np.searchsorted(self.spots, spot)
+        at, taken = values[own], np.zeros(len(values), bool)
+        if self.american:
+            taken = values[:, 0] <= self.intrinsic(0)[:, 0, 0] + 1e-11
+        # Gamma jumps at the exercise boundary, so the polynomial keeps to the nodes that are held.
+        deep = taken[own - 1 : own + 2].all()
+        inside = inside[deep | ~taken[inside]]
+        near = inside[np.argsort(abs(inside - own))[:5]]
         fit = np.polynomial.Polynomial.fit(self.spots[near], values[near, 0], 4)
-        at, delta, gamma = values[near[0]], fit.deriv()(spot), fit.deriv(2)(spot)
+        delta, gamma = fit.deriv()(spot), fit.deriv(2)(spot)
+        exercised = deep or (taken[own] and self.sign * delta >= 1)
         theta = trade["rate"] * at[0] - (trade["rate"] - trade["div_yield"]) * spot * delta
         theta -= (vol_at(trade, 0, spot) * spot) ** 2 / 2 * gamma
-        exercised = self.american and at[0] <= self.intrinsic(0)[near[0]].max() + 1e-11
         return {
             "price": at[0],
             "delta": delta,

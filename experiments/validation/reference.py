@@ -1,10 +1,14 @@
 """What a trade is really worth, and the sizes against which errors are judged."""
 
+import hashlib
+import inspect
+import json
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.validation import one_asset, several_assets
+from experiments.validation import finite_differences, one_asset, several_assets
 from experiments.validation.one_asset import Trade
 
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
@@ -26,6 +30,18 @@ def reference(trade: Trade) -> Reference:
     )
 
 
+def references(trades: list[Trade], folder: Path) -> list[Reference]:
+    """Kept in a folder, under a name that changes with the trades and with the solver's code."""
+    solver = one_asset, several_assets, finite_differences
+    text = json.dumps(trades) + "".join(map(inspect.getsource, (*solver, reference)))
+    path = folder / f"{hashlib.sha256(text.encode()).hexdigest()[:16]}.json"
+    if not path.exists():
+        path.write_text(
+            json.dumps([reference(trade) for trade in trades], default=np.ndarray.tolist)
+        )
+    return [Reference(*each) for each in json.loads(path.read_text())]
+
+
 def sizes(trade: Trade, values: dict[str, Any]) -> dict[str, Any]:
     """The spot for the price. For a Greek, the more of its own size and an at-the-money call's."""
     if "spots" in trade:
@@ -40,4 +56,4 @@ def sizes(trade: Trade, values: dict[str, Any]) -> dict[str, Any]:
         "rho": 0.5 * spot * years,
         "theta": 0.2 * spot * vol / years**0.5,
     }
-    return {"price": spot} | {g: np.maximum(abs(values[g]), at_the_money[g]) for g in GREEKS}
+    return {"price": spot} | {g: np.maximum(np.abs(values[g]), at_the_money[g]) for g in GREEKS}

@@ -98,7 +98,7 @@ class Contract(Terms):
         return None
 
     def fixed_amount(self) -> Numbers | None:
-        """The cash that it pays, if that has nothing to do with the spot. Errors are judged by it."""
+        """The cash that it pays, if that is not tied to the spot. Errors are judged by it."""
         return None
 
     def floor(self) -> Numbers | None:

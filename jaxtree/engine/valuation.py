@@ -151,7 +151,10 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
         solved = [solve(each) for each in variants]
     # Reading is apart from solving, so that derivatives in the spot stay out of the rollback.
     at = _in_blocks(partial(_value_at, solved, schedule, lattice, spec, trade.market), spots)
-    error = scale * at.error + lax.stop_gradient(lattice.least_error() * trade.amount())
+    frozen = lax.stop_gradient(trade)
+    error = (
+        scale * at.error + lattice.least_error(spec, frozen.market, at.roughness) * frozen.amount()
+    )
     return at._replace(price=scale * at.price, error=error, gap=scale * at.gap)
 
 
@@ -168,7 +171,7 @@ def _in_blocks(value_at: Callable[[Array], Valuation], spots: Array) -> Valuatio
         return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, k, 0), found, fresh)
 
     zeros = jnp.zeros(blocks.shape)
-    found = lax.fori_loop(0, needed, fill, Valuation(*[zeros] * 6, zeros == 0))
+    found = lax.fori_loop(0, needed, fill, Valuation._make([*[zeros] * 6, zeros == 0]))
     return jax.tree.map(lambda x: x.ravel()[:count], found)
 
 

@@ -76,8 +76,8 @@ class Tree(Module):
 
     @property
     def roughness(self) -> ArrayLike:
-        """0 if it resolves the trade. Otherwise, how many times its gap to a coarser tree its
-        Greeks may be off by; its price may be off by the whole gap."""
+        """How many times its gap to a coarser tree to add to the error of a Greek, or up to once to
+        that of the price. It is 0 if the tree resolves the trade."""
         return 0.0
 
     @property
@@ -217,8 +217,12 @@ class Lattice(Module):
         """An estimate that is several times the usual error; zero if the lattice has none."""
         return jnp.zeros_like(prices[0])
 
-    def least_error(self) -> ArrayLike:
-        """What to add to `error_estimate`, as a share of the spot, for trees that agree by chance."""
+    def coarseness(self) -> Array | float:
+        """400 over its steps, if it has an estimate of its error, and otherwise 0."""
+        return 0.0
+
+    def least_error(self, spec: TreeSpec, market: Any, roughness: Array) -> ArrayLike:
+        """The share of the spot to add to `error_estimate`, in case trees agree by chance."""
         return 0.0
 
     def explain(self, spec: TreeSpec, market: Any) -> str | None:
@@ -233,9 +237,9 @@ def fewest_steps(enough: Callable[[int], bool], most: int) -> int:
 
 def share_of_spot(tolerance: Any) -> float:
     real = isinstance(tolerance, Real) and not isinstance(tolerance, bool)
-    if not real or not 1e-12 <= tolerance < 1:
+    if not real or not 1e-12 <= tolerance <= 1:
         raise InputError(
-            f"tolerance is {tolerance!r}: give a share of the spot from 1e-12 to below 1, as in 1e-6"
+            f"tolerance is {tolerance!r}: give a share of the spot from 1e-12 to 1, as in 1e-6"
         )
     return float(tolerance)
 

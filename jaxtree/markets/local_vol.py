@@ -22,9 +22,9 @@ class LocalVol(Terms):
     """σ(t, S): `values[i, j]` is the vol at `spots[j]` from `times[i - 1]` to `times[i]`.
 
     It is linear in log S between the spots and flat beyond them, and the last row holds after the
-    last time. The default lattice spaces its nodes by the vol where they lie; a textbook one, and a
-    continuous lookback, by the highest. Where σ² is too small to carry the drift across one node with positive weights,
-    it is raised just enough; that vanishes as the steps grow.
+    last time. The default lattice spaces its nodes by the vol where they lie. A textbook one, and a
+    continuous lookback, space them for the highest vol. Where σ² is too small to carry the drift
+    across one node with positive weights, it is raised just enough; that vanishes as steps grow.
     """
 
     times: Numbers
@@ -65,6 +65,11 @@ class LocalVol(Terms):
     def peak_variance(self, start: Array, end: Array) -> Array:
         return (self._years(start, end) * lax.stop_gradient(self.values.max(-1)) ** 2).sum(-1)
 
+    def bends(self, rows: Array) -> Array:
+        """How much the slope of vols in log S changes at each of the spots."""
+        slopes = jnp.diff(rows) / jnp.diff(jnp.log(self.spots))
+        return jnp.diff(jnp.pad(slopes, [(0, 0), (1, 1)]))
+
     def variance(
         self, start: Array, end: Array, log_spots: Array, widths: Array | None = None
     ) -> Array:
@@ -77,8 +82,7 @@ class LocalVol(Terms):
         shares = lax.stop_gradient(self._years(start, end) + 1e-30)
         squares = product(shares, self.values**2) / shares.sum(-1, keepdims=True)
         rows, knots = jnp.sqrt(jnp.maximum(squares, 1e-30)), jnp.log(self.spots)
-        bends = jnp.diff(jnp.pad(jnp.diff(rows) / jnp.diff(knots), [(0, 0), (1, 1)]))
-        per_width = None if widths is None else 1 / widths
+        per_width = 0.0 if widths is None else 1 / widths
 
         # As a sum of ramps, interpolation needs no search, and its transpose no scatter.
         def add_ramp(vols: Array, knot: tuple[Array, Array]) -> tuple[Array, None]:
@@ -89,5 +93,5 @@ class LocalVol(Terms):
                 ramp += jnp.where(near > 0, near * near * near * widths * (1 / 6), 0)
             return vols + knot[1][:, None] * ramp, None
 
-        vols = lax.scan(add_ramp, rows[:, :1] + 0 * log_spots, (knots, bends.T))[0]
+        vols = lax.scan(add_ramp, rows[:, :1] + 0 * log_spots, (knots, self.bends(rows).T))[0]
         return (end - start)[:, None] * vols**2

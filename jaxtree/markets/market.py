@@ -131,6 +131,14 @@ class Market(AnyMarket):
 
         return Accrual(integral(self.rate, 1), integral(self.div_yield, 1), integral(self.vol, 2))
 
+    def deviation(self, spot: Array, years: Array) -> Array:
+        """σ√T, with any local vol taken at the given spot."""
+        if (surface := self.local_vol()) is None:
+            return jnp.sqrt(self.accrual(jnp.zeros(()), years).variance)
+        return jnp.sqrt(
+            surface.variance(jnp.zeros(1), years[None], jnp.log(spot)[None, None])[0, 0]
+        )
+
     def pillars(self) -> list[Array]:
         """The times at which the forward rate, yield or vol changes."""
         levels = self.rate, self.vol, self.div_yield

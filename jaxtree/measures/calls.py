@@ -104,7 +104,8 @@ def warn_of_doubts(results: Results, lattice: Lattice) -> None:
     if not (count := np.count_nonzero(doubtful := errors + shares)):
         return
     places = [", ".join(map(str, index)) for index in np.argwhere(doubtful)[:NAMED].tolist()]
-    where = f" (at index {'; '.join(places)}{' and more' * (count > NAMED)})" if errors.ndim else ""
+    more = " and more" if count > NAMED else ""
+    where = f" (at index {'; '.join(places)}{more})" if errors.ndim else ""
     fault = f"are beyond the tolerance{where}: {how_far_off(errors.max(), shares.max())}"
     remedy = "use more steps, or a looser tolerance"
     if errors.max() == np.inf:

@@ -7,20 +7,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtree.engine.valuation import Trade, Valuation
+from jaxtree.lattices.base import Lattice
 from jaxtree.markets.correlated import CorrelatedMarket
 
 # The nodes do not move with the vol or the time, so a Greek's error falls only as 1/steps. That
 # leaves the fine tree a third of its gap to the coarse one.
 SHARE_OF_GAP = 1 / 3
 
-# Of the typical size, for where the two trees agree by chance.
-LEAST_ERROR = 5e-4
+# Of the typical size, at 400 steps, for where the two trees agree by chance.
+LEAST_ERROR = 2e-3
 
 # With less vol than this over the life, the sizes below would be rounding error.
 LEAST_DEVIATION = 2e-3
 
 
-def with_errors(trade: Trade, at: Valuation, found: dict[str, Array]) -> dict[str, Array]:
+def with_errors(
+    trade: Trade, lattice: Lattice, at: Valuation, found: dict[str, Array]
+) -> dict[str, Array]:
     """The results of a measure of Greeks, from each Greek of the price and of `Valuation.gap`."""
     greeks, gaps = ({name: pair[k] for name, pair in found.items()} for k in (0, 1))
     results = at.results(trade) | greeks
@@ -32,7 +35,7 @@ def with_errors(trade: Trade, at: Valuation, found: dict[str, Array]) -> dict[st
     for name, gap in gaps.items():
         size = jnp.maximum(abs(greeks[name]), sizes[name])
         error = (SHARE_OF_GAP + at.roughness.reshape(-1, *[1] * (gap.ndim - 1))) * abs(gap)
-        results[f"{name}_error"] = error = error + LEAST_ERROR * size
+        results[f"{name}_error"] = error = error + LEAST_ERROR * lattice.coarseness() ** 0.5 * size
         shares.append((error / size).reshape(len(gap), -1).max(1))
     return results | {"greeks_error": reduce(jnp.maximum, shares), "noisy_greeks": at.noisy_greeks}
 
@@ -42,13 +45,10 @@ def _at_the_money(trade: Trade) -> dict[str, Array]:
     market: Any = trade.market
     years, spot = jnp.maximum(trade.contract.expiry, 1e-6), market.price_scale()
     if isinstance(market, CorrelatedMarket):
-        variance = jnp.mean(market.vols**2) * years
-    elif (surface := market.local_vol()) is not None:
-        middle = jnp.log(market.points()[:1])[None]
-        variance = surface.variance(jnp.zeros(1), years[None], middle)[0, 0]
+        deviation = jnp.sqrt(jnp.mean(market.vols**2) * years)
     else:
-        variance = market.accrual(jnp.zeros(()), years).variance
-    deviation, amount = jnp.maximum(jnp.sqrt(variance), LEAST_DEVIATION), trade.amount()
+        deviation = market.deviation(market.points()[0], years)
+    deviation, amount = jnp.maximum(deviation, LEAST_DEVIATION), trade.amount()
     delta, gamma = 0.5 * amount / spot, 0.4 * amount / (spot**2 * deviation)
     vega, rho = 0.4 * amount * jnp.sqrt(years), 0.5 * amount * years
     return {

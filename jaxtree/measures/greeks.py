@@ -22,6 +22,7 @@ from jaxtree.core.precision import as_result
 from jaxtree.core.terms import Module
 from jaxtree.engine.valuation import Trade, Valuation, valuation
 from jaxtree.lattices.base import Lattice
+from jaxtree.lattices.default.accurate import Accurate
 from jaxtree.lattices.textbook.equal_steps import EqualSteps
 from jaxtree.markets.correlated import CorrelatedMarket
 from jaxtree.markets.market import AnyMarket
@@ -100,7 +101,7 @@ def greeks(
     if errors:
         check_estimable(lattice)
     results = measured(
-        MeasureGreeks(tuple(sorted(set(names)))),
+        MeasureGreeks.of(market, lattice, names, errors),
         Trade(contract, market, arithmetic or FLOAT64),
         lattice,
         mesh,
@@ -122,10 +123,23 @@ class MeasureGreeks:
     """
 
     extra: tuple[str, ...] = ()
+    # With several assets, errors of any Greeks but delta and gamma take a second reverse pass.
+    second_pass: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        market: AnyMarket,
+        lattice: Lattice | None,
+        extra: Sequence[str] = (),
+        errors: bool = False,
+    ) -> "MeasureGreeks":
+        asked = errors or (isinstance(lattice, Accurate) and lattice.tolerance is not None)
+        return cls(tuple(sorted(set(extra))), asked and isinstance(market, CorrelatedMarket))
 
     def __call__(self, trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str, Any], Array]:
         if isinstance(trade.market, CorrelatedMarket):
-            return _of_several_assets(trade, lattice, root)
+            return _of_several_assets(trade, lattice, root, self.second_pass)
         zero = jnp.zeros(())
         undated = type(trade.contract) is Vanilla and not trade.contract.events()
         names = FIRST_ORDER[:-1] if undated and trade.market.is_flat() else FIRST_ORDER
@@ -161,7 +175,7 @@ class MeasureGreeks:
             _, first, second = _two_derivatives(lambda strike: value(strike=strike))
             by_strike = {"strike_delta": first, "strike_gamma": second}
             found.update({name: by_strike[name] for name in by_strike if name in self.extra})
-        return with_errors(trade, at, found), at.covered
+        return with_errors(trade, lattice, at, found), at.covered
 
 
 def _with_gap(value: Valuation) -> Array:
@@ -169,7 +183,9 @@ def _with_gap(value: Valuation) -> Array:
     return jnp.stack([value.price, value.gap])
 
 
-def _of_several_assets(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str, Any], Array]:
+def _of_several_assets(
+    trade: Trade, lattice: Lattice, root: Array, second_pass: bool
+) -> tuple[dict[str, Any], Array]:
     """Reverse mode, since correlations are many. Delta and gamma come from the read."""
 
     def by_spots(market: CorrelatedMarket, today: Array) -> tuple[Array, Any]:
@@ -183,11 +199,13 @@ def _of_several_assets(trade: Trade, lattice: Lattice, root: Array) -> tuple[dic
             return slopes, (slopes, value)
 
         gamma, (slopes, value) = jax.jacfwd(delta, has_aux=True)(trade.market.spots)
-        return _with_gap(value), (value, slopes, gamma)
+        return _with_gap(value)[: 1 + second_pass], (value, slopes, gamma)
 
     (by, theta), (at, delta, gamma) = jax.jacrev(by_spots, (0, 1), has_aux=True)(
         trade.market, jnp.zeros(())
     )
+    if not second_pass:
+        by, theta = jax.tree.map(lambda x: jnp.concatenate([x, 0 * x]), (by, theta))
     found = {
         "delta": delta,
         "gamma": gamma,
@@ -197,7 +215,7 @@ def _of_several_assets(trade: Trade, lattice: Lattice, root: Array) -> tuple[dic
         "theta": theta,
         "corr_vega": (by.corr + by.corr.mT) * (1 - jnp.eye(trade.market.assets)),
     }
-    return with_errors(trade, at, found), at.covered
+    return with_errors(trade, lattice, at, found), at.covered
 
 
 def _theta_by_scaling(trade: Trade, greeks: dict[str, Array]) -> Array:

@@ -13,7 +13,8 @@ from jaxtree.core.display import as_columns, shown
 from jaxtree.core.precision import as_result, is_tracing
 from jaxtree.engine.valuation import Trade, valuation
 from jaxtree.lattices.base import Lattice
-from jaxtree.lattices.default.accurate import DEFAULT_STEPS, Accurate
+from jaxtree.lattices.default.accurate import Accurate
+from jaxtree.lattices.several_assets.product import Product
 from jaxtree.markets.market import AnyMarket
 from jaxtree.measures.calls import check_estimable, measured, prepare, raise_on_failure
 from jaxtree.runtime.refinement import Results, refined
@@ -63,26 +64,26 @@ def estimate(
     *,
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """`price`, with an estimate of its absolute error that is usually a few times too large.
+    """`price`, with an estimate of its absolute error that is usually ten or more times too large.
 
-    The estimate is the change from halving the steps, plus half of what extrapolation added
-    in case those two prices agree by chance. It is not a bound.
+    It is the estimate that decides on finer trees, but it never warns, and it is there under `jit`
+    too. With several assets it adds the change from halving the steps. It is not a bound.
     """
     check_estimable(lattice)
     book, chosen = prepare(Trade(contract, market), lattice)
 
-    def with_half(each: Any, only: np.ndarray | None) -> Results:
-        full, half = (run(measure_price, book, x, mesh, only=only) for x in (each, each.halved()))
-        # Both prices leave out much the same nodes.
-        scale = market.price_scale() if is_tracing() else np.asarray(market.price_scale(), float)
-        truncation = 4e-5 / (each.steps or DEFAULT_STEPS) * scale
-        change = abs(full["price"] - half["price"])
-        return full | {"estimate": change + full["error"] / 2 + truncation}
+    def evaluate(each: Any, only: np.ndarray | None) -> Results:
+        found = run(measure_price, book, each, mesh, only=only)
+        if not isinstance(each, Product):
+            return found
+        half = run(measure_price, book, each.halved(), mesh, only=only)
+        return found | {"error": found["error"] + abs(found["price"] - half["price"])}
 
-    results = refined(with_half, book, chosen)
+    results = refined(evaluate, book, chosen)
     if not is_tracing():
-        raise_on_failure(book, chosen, results["estimate"])
-    return Estimate(as_result(results["price"]), as_result(results["estimate"]))
+        raise_on_failure(book, chosen, results["price"])
+    # A bad traced trade has no estimate either.
+    return Estimate(as_result(results["price"]), as_result(results["error"] + 0 * results["price"]))
 
 
 def measure_price(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str, Array], Array]:

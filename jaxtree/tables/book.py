@@ -123,8 +123,9 @@ def _price_group(
     results: dict[str, np.ndarray],
     outcome: Outcome,
 ) -> None:
+    greeks = MeasureGreeks.of(book.market, pricer.lattice)
     try:
-        found = pricer.measure(MeasureGreeks() if "delta" in results else measure_price, book)
+        found = pricer.measure(greeks if "delta" in results else measure_price, book)
     except InputError as error:  # the lattice cannot take this kind of trade
         for row in rows:
             outcome.fail(row, "failed", str(error))

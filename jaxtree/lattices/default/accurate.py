@@ -8,8 +8,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
 
 from jaxtree.lattices.base import (
     DEFAULT_MEMORY_LIMIT,
@@ -20,10 +19,10 @@ from jaxtree.lattices.base import (
     step_count,
 )
 from jaxtree.lattices.default import stretched, tree
+from jaxtree.lattices.default.extrapolation import extrapolated, seen_error, unseen_error
 from jaxtree.lattices.default.plan import is_stretched, make_plan
 from jaxtree.lattices.default.tree import REFINEMENT, SmoothBand
 from jaxtree.lattices.several_assets.product import Product
-from jaxtree.lattices.timeline import is_ahead
 from jaxtree.markets.correlated import CorrelatedMarket
 from jaxtree.markets.market import Market
 
@@ -32,12 +31,6 @@ DEFAULT_TOLERANCE = 1e-5
 
 # For trades in doubt: the steps that a `Graded` lattice has room for, and its effort.
 FINER = ((6400, 1 / 16), (6400, 1 / 4), (6400, 1), (25600, 1))
-
-# As a share of the spot, at the default steps.
-LEAST_ERROR = 1e-6
-
-# Errors fall as steps^-2, or with continuous exercise as log(steps) steps^-1.5, fitted by this.
-EXERCISE_ORDER = 1.43
 
 
 class Accurate(Lattice):
@@ -58,7 +51,7 @@ class Accurate(Lattice):
     `tolerance` is the error allowed, as a share of the spot. Unless `steps` is given it is 1e-5,
     and a known trade that 400 steps leave in doubt is redone on finer trees. One that is still in
     doubt gets a warning. With `steps` there is only the warning, at 2e-4 unless a tolerance is
-    given. For several assets see `Product`. A trade that needs over `memory_limit` bytes is refused.
+    given. For several assets see `Product`. A trade over `memory_limit` bytes is refused.
     """
 
     steps: int | None = eqx.field(static=True)
@@ -124,35 +117,17 @@ class Accurate(Lattice):
         object.__setattr__(lattice, "forward_only", True)
         return lattice
 
-    def halved(self) -> "Accurate":
-        """For an error estimate. With too few steps to halve, it has twice as many instead."""
-        return Accurate(self.count // 2 if self.count >= 16 else 2 * self.count, self.memory_limit)
-
     def combine(self, spec: TreeSpec, market: Market, prices: Array) -> Array:
-        fine, coarse = prices
-        share = _exercise_matters(spec, lax.stop_gradient(market))
-        ratio = REFINEMENT**2 + share * (REFINEMENT**EXERCISE_ORDER - REFINEMENT**2)
-        if market.is_local() and not is_stretched(spec, market):  # the kurtosis fits one vol only
-            ratio = jnp.array(REFINEMENT)
-        if spec.walls is not None and spec.walls.ladder:
-            # A dividend leaves a jump at every wall, and only the first wall's is corrected.
-            for dates in (dates for dates in spec.dates if dates.moves):
-                ratio = jnp.where(is_ahead(dates.times, spec.expiry).any(), REFINEMENT, ratio)
-        return fine + (fine - coarse) / (ratio - 1)
+        return extrapolated(spec, market, prices)
 
     def error_estimate(self, spec: TreeSpec, market: Market, prices: Array, spots: Array) -> Array:
-        # Over many years the exercise boundary stands still between two nodes, and the trees can
-        # agree by chance. The factor is fitted to the errors of such options.
-        life = market.accrual(*lax.stop_gradient((spec.today, spec.expiry)))
-        carry = jnp.maximum(abs(life.rate), abs(life.div_yield))
-        deviation, drift = jnp.sqrt(life.variance), abs(life.rate - life.div_yield)
-        travel = deviation + 1.5 * drift * deviation / (life.variance + drift**2 / 100 + 1e-30)
-        unseen = 0.12 * carry * travel * spots / self._main_steps() ** 1.5
-        unseen = jnp.where(spec.exercisable, jnp.minimum(unseen, abs(prices[0]) / 100), 0)
-        return jnp.maximum(abs(self.combine(spec, market, prices) - prices[0]), unseen)
+        return seen_error(spec, market, prices, spots, self._main_steps())
 
-    def least_error(self) -> Array | float:
-        return LEAST_ERROR * (DEFAULT_STEPS / self._main_steps()) ** 1.5
+    def least_error(self, spec: TreeSpec, market: Market, roughness: Array) -> Array:
+        return unseen_error(spec, market, roughness, self.coarseness(), DEFAULT_STEPS / self.count)
+
+    def coarseness(self) -> Array | float:
+        return DEFAULT_STEPS / self._main_steps()
 
     def _main_steps(self) -> Array | int:
         return self.count if (effort := self._effort()) is None else self.count * effort
@@ -177,35 +152,9 @@ class Graded(Accurate):
 
     effort: Array
 
-    def __init__(self, steps: int, effort: ArrayLike, memory_limit: float) -> None:
+    def __init__(self, steps: int, effort: float, memory_limit: float) -> None:
         super().__init__(steps, memory_limit)
         self.effort = np.float64(effort)  # type: ignore[assignment]
 
     def _effort(self) -> Array:
         return jnp.asarray(self.effort)
-
-    def halved(self) -> "Graded":
-        return Graded(self.count, self.effort / 2, self.memory_limit)
-
-
-def _exercise_matters(spec: TreeSpec, market: Market) -> Array:
-    """1 if exercise between dates sets the order of the error, and 0 if it is out of reach.
-
-    A put gains from it only below strike × rate / yield, and a call only above that. The share
-    falls gradually from 2.5 to 3.5 standard deviations away, so that the price has no jump.
-    """
-    if (side := spec.exercise_side) is None or spec.anchor is None or spec.spots is None:
-        return 1.0 * spec.exercisable
-    strike, *span = lax.stop_gradient((spec.anchor, spec.today, spec.expiry))
-    side, life = lax.stop_gradient(side), market.accrual(*span)
-    earned = jnp.where(side < 0, life.rate, life.div_yield)
-    forgone = jnp.where(side < 0, life.div_yield, life.rate)
-    # How far into the money a gain begins, as a ratio to the strike.
-    onset = jnp.maximum(forgone, 1e-30) / jnp.maximum(earned, 1e-60)
-    onset = jnp.where(forgone < jnp.minimum(earned, 0), 1, jnp.maximum(onset, 1))
-    # The nearest that the forward comes to it.
-    beyond = jnp.log(onset) - jnp.maximum(side * (life.rate - life.div_yield), 0)
-    deviation = jnp.sqrt(life.variance) + 1e-30
-    near, far = (strike * jnp.exp(side * (beyond - z * deviation)) for z in (2.5, 3.5))
-    share = jnp.clip(side * (spec.spots - far) / (abs(near - far) + 1e-30), 0, 1)
-    return jnp.where(onset > 1, share, 1) * spec.exercisable

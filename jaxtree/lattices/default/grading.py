@@ -66,10 +66,9 @@ def zoom_early(
     until = jnp.where(first[0], jnp.maximum(total(share * first), 1e-300), 1)
     zoom = jnp.minimum(jnp.ceil(jnp.sqrt(least / until)), jnp.floor(until**-0.5))
     zoom = jnp.clip(zoom, 1, MOST_ZOOM)
-    levels, level = np.ones(1), jnp.zeros(len(share), int)
+    levels, level = 2.0 ** np.arange(1 + gradual * len(EARLY)), jnp.zeros(len(share), int)
     if gradual:
         elapsed = sum_before(share) + share
-        levels = 2.0 ** np.arange(len(EARLY) + 1)
         level = sum((1 * (elapsed < 1.000001 * end) for end in EARLY), level)
     zooms = jnp.append(levels, zoom)
     grid = jnp.where(first & (zoom > zooms[level]), len(levels), level)

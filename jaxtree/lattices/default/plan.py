@@ -12,6 +12,7 @@ from jaxtree.core.terms import SAME_DATE
 from jaxtree.lattices.base import TreeSpec
 from jaxtree.lattices.default import grading
 from jaxtree.lattices.default.grading import Grading
+from jaxtree.lattices.default.roughness import roughness
 from jaxtree.lattices.timeline import Periods, cut, is_ahead, next_marked, sum_before, total
 from jaxtree.markets.market import Accrual, Market
 
@@ -33,9 +34,6 @@ FAR_STRIKE = 3.3
 
 # Evenly spaced nodes under a local vol are spaced for this share of the highest variance.
 LOCAL_SHARE = 0.5
-
-# The roughness of trees that both miss a boundary layer, and so may agree though they are wrong.
-HIDDEN_LAYER = 10.0
 
 
 class Plan(NamedTuple):
@@ -150,10 +148,8 @@ def make_plan(spec: TreeSpec, market: Market, steps: int, effort: Array | None =
         lowered=lowered,
         blur=jnp.maximum(blur, 1e-3),
         softness=jnp.maximum((blur * outrun) ** 2, 1e-30),
-        roughness=jnp.where(
-            _hides_layer(spec, accrual, lax.stop_gradient(spacing) / zoom),
-            HIDDEN_LAYER,
-            1.0 * (_crowded(spec, periods, due) | _slips_off_walls(spec, node_drift)),
+        roughness=roughness(
+            spec, periods, due, accrual, lax.stop_gradient(spacing) / zoom, node_drift
         ),
     )
 
@@ -242,28 +238,6 @@ def _share_for_dividends(spec: TreeSpec, market: Market) -> Array | int:
     return lax.stop_gradient(
         jnp.minimum(1.15**2 * jnp.maximum(1 - cash / spec.root, 0.4) ** 1.4, 1)
     )
-
-
-def _crowded(spec: TreeSpec, periods: Periods, due: Array) -> Array:
-    """Whether two dates, or a date and the expiry, leave kinks so close that they interfere."""
-    if all(each.smooth for each in spec.dates):
-        return jnp.array(False)
-    kinked, before = grading.starts_sharply(spec, periods), sum_before(due)
-    following = next_marked(jnp.append(kinked[1:], True), before + due)
-    return (kinked & (following - before < 2)).any()
-
-
-def _hides_layer(spec: TreeSpec, accrual: Accrual, spacing: Array) -> Array:
-    """Drift confines the effect of a wall or of exercise to a layer σ²/2μ wide. This is whether
-    that is less than a cell, at a time when drift has not yet taken the spot far from it."""
-    drift, variance = abs(accrual.rate - accrual.div_yield), accrual.variance
-    near = sum_before(drift) ** 2 <= 9 * sum_before(variance)
-    hidden = near & (2 * drift * spacing > variance) & (variance > 0)
-    return (spec.exercisable | (spec.walls is not None)) & (total(1 * hidden) > 0)
-
-
-def _slips_off_walls(spec: TreeSpec, node_drift: Array) -> Array | bool:
-    return spec.walls is not None and total(abs(node_drift)) > 0
 
 
 def _room_for_drift(variance: Array, spacing: Array) -> Array:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtree.core.interpolation import PriceGrid
-from jaxtree.core.nodes import Move, TreeExtent
+from jaxtree.core.interpolation import PriceGrid, interpolate, take
+from jaxtree.core.nodes import Move, Offer, TreeExtent, Walls
 from jaxtree.core.slicing import computed_once
 from jaxtree.core.terms import SAME_DATE
 from jaxtree.lattices.band import Period, Step, edge_slopes, whole_vectors
@@ -37,6 +37,8 @@ class StretchedBand(SmoothBand):
     """Its `ratios` are the prices themselves, and its weights differ from node to node."""
 
     widths: Array  # (periods, nodes): of each node's cell, in log price
+    knots: Array  # of the local vol, in log price
+    kinks: Array  # at each, by how much the slope of log gamma jumps today
 
     def during(self, index: Array) -> Self:
         return dataclasses.replace(super().during(index), widths=row(self.widths, index)[None])
@@ -46,6 +48,33 @@ class StretchedBand(SmoothBand):
 
     def spacing(self, step: Step) -> Array:
         return row(self.widths, step.period)
+
+    def read(
+        self, values: Array, spots: Array, offers: tuple[Offer, Offer] | None, walls: Walls | None
+    ) -> Array:
+        """σ² times gamma is smooth, so gamma has a kink at each knot, which no polynomial has.
+
+        A cubic spline with those kinks shows what the polynomial misses, and that is put back.
+        """
+        grid = self.log_grid(self.first)
+        read = super().read(values, spots, offers, walls)
+
+        def spline(prices: Array) -> Array:
+            def add(total: Array, knot: tuple[Array, Array]) -> tuple[Array, None]:
+                return total + knot[1] / 6 * jnp.maximum(at - knot[0], 0) ** 3, None
+
+            at = jnp.log(prices)
+            return lax.scan(add, 0 * at, (self.knots, self.kinks))[0]
+
+        missed = spline(spots) - interpolate(grid, spline(grid.prices), spots, walls)
+        slopes = jnp.diff(lax.stop_gradient(values)) / jnp.diff(grid.prices)
+        bends = 2 * jnp.diff(slopes) / (grid.prices[2:] - grid.prices[:-2]) * grid.prices[1:-1] ** 2
+        place = jnp.clip(grid.locate(spots) - 1, 0, grid.width - 4)
+        low, high = (take(bends, place.astype(int) + k) for k in (0, 1))
+        # Beside a wall or an exercise boundary the bend is not gamma's, so take the lesser.
+        convexity = jnp.where(abs(low) < abs(high), low, high)
+        held = True if offers is None else read > offers[1].value
+        return read + jnp.where(held, convexity * missed, 0)
 
     def extent(self, spec: TreeSpec, market: Market) -> TreeExtent:
         surface, plain = market.local_vol(), super().extent(spec, market)
@@ -72,7 +101,7 @@ def grower(
     """From how many steps to take for each of the plan's, to the tree."""
     surface, periods = market.local_vol(), plan.periods
     assert surface is not None
-    index = np.arange(len(plan.counts))
+    index = jnp.arange(len(plan.counts))
     # A period of no length keeps the nodes of the one before it.
     takes_time = (periods.length > SAME_DATE) | (index == 0)
     grid = next_marked(takes_time[::-1], index[::-1])[::-1]
@@ -87,6 +116,8 @@ def grower(
     forward = spec.root * frozen.growth(end) * frozen.left_by_dividends(spec.root, start)
     whole, middle = market.accrual(periods.start, periods.end), places(forward)
     regrids = takes_time & (index > 0) & ~moves_spot(spec, periods)
+    today = lax.stop_gradient(surface.values[:1])
+    kinks = (-2 * surface.bends(today) / jnp.maximum(today, 1e-9))[0]
 
     def grow(split: Array | int) -> StretchedBand:
         reach = Reach.of(plan, spec, market, split)
@@ -119,7 +150,7 @@ def grower(
             takes_time=periods.length > SAME_DATE,
             kind=periods.kind,
             entry=periods.entry,
-            grid=jnp.asarray(index),
+            grid=index,
             spacing=widths[:, width // 2],
             base=ones,
             node_drift=0 * ones,
@@ -140,6 +171,8 @@ def grower(
             chances=None,
             most=reach.most,
             widths=lax.stop_gradient(widths),
+            knots=jnp.log(surface.spots),
+            kinks=jnp.clip(kinks, -1 / spacing.spacings[0, 1:], 1 / spacing.spacings[0, 1:]),
             regridding=regrids,
             rough=jnp.maximum(plan.roughness, raised[:, width // 2].any()),
             served=spec.root * jnp.exp(lax.stop_gradient(highest).min()),

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtree.core.interpolation import cell_of, take
 from jaxtree.lattices.timeline import running_sum
 
-# Neighbouring cells of the coarse tree differ in width by at most this share.
+# Neighbouring cells of the coarse tree differ in width by a factor of at most e to this power.
 MOST_SLOPE = 0.6
 
 
@@ -34,11 +34,13 @@ class VolSpacing(NamedTuple):
 
         gaps = jnp.diff(knots)
         for ends, reverse in (((1, 0), False), ((0, 1), True)):
-            spacings = lax.scan(lift, 0.0, (spacings, jnp.pad(gaps, ends)), reverse=reverse)[1]
+            spacings = lax.scan(
+                lift, 0 * spacings[0], (spacings, jnp.pad(gaps, ends)), reverse=reverse
+            )[1]
         slopes = jnp.diff(spacings) / gaps
         places = running_sum(_cells(gaps, spacings[:-1], slopes))
         below = (jnp.pad(x, (1, 0), "edge") for x in (knots, spacings))
-        return cls(*below, jnp.pad(slopes, 1), jnp.pad(places, (2, 0)))
+        return cls._make([*below, jnp.pad(slopes, 1), jnp.pad(places, (2, 0))])
 
     def _stretch(self, marks: Array, at: Array) -> Self:
         stretch = cell_of(marks, at)

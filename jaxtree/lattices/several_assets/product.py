@@ -127,6 +127,12 @@ class Product(Lattice):
         beyond = (spots[:, 0] * ndtr(deviations - SIZES.get(self.assets, MANY)[1])).sum()
         return jnp.maximum(abs(self.combine(spec, market, prices) - prices[0]), beyond)
 
+    def least_error(self, spec: TreeSpec, market: Any, roughness: Array) -> float:
+        return 1e-6 * self.coarseness()
+
+    def coarseness(self) -> float:
+        return 400 / self._counts()[0]
+
 
 def _weights(offsets: np.ndarray, variance: Array) -> Array:
     """For a step whose variance is given in nodes. They are not yet normalised.
