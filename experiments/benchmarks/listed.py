@@ -22,6 +22,7 @@ from experiments.harness import (
     standard_book,
     table,
 )
+from experiments.validation.families import FAMILIES
 from jaxtree.io.tables import ReadOptions
 from jaxtree.tables.chain import ChainFlags, load, vols_and_greeks
 from jaxtree.tables.pricer import Pricer
@@ -29,6 +30,7 @@ from jaxtree.tables.pricer import Pricer
 
 def run(quick: bool) -> Iterator[str]:
     yield in_units_of_qdfp(quick)
+    yield under_a_skew(quick)
     yield beside_finite_differences(quick)
     if folder := os.getenv("JAXTREE_CHAINS"):
         yield whole_chain(Path(folder))
@@ -74,6 +76,20 @@ def in_units_of_qdfp(quick: bool) -> str:
             for work, t, note in rows
         ],
     )
+
+
+def under_a_skew(quick: bool) -> str:
+    """The same American puts, each with its own expiry, under a flat vol and a skewed local vol."""
+    trades = FAMILIES["skewed_vanilla"].trades(seed=1)[: 4 if quick else 64]
+    strikes, expiries = (np.array([each[name] for each in trades]) for name in ("strike", "expiry"))
+    puts = jt.Vanilla("put", strikes, expiries, "american")
+    markets = [jt.Market(100, 0.04, vol) for vol in (0.25, jt.LocalVol(**trades[0]["vol"]))]
+    rows = []
+    for work, measure in (("Price", jt.price), ("Greeks", jt.greeks)):
+        flat, skewed = race(*(partial(measure, puts, each) for each in markets), rounds=15)
+        times = (duration(each.seconds / len(trades)) for each in (flat, skewed))
+        rows.append((work, *times, f"{skewed.seconds / flat.seconds:.1f}", f"{skewed.first:.0f} s"))
+    return table(("American put", "Flat vol", "Skewed", "Ratio", "Compile"), rows)
 
 
 def beside_finite_differences(quick: bool) -> str:

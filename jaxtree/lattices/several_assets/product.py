@@ -32,6 +32,9 @@ from jaxtree.markets.correlated import CorrelatedMarket
 SIZES = {1: (800, 6.0), 2: (400, 5.5), 3: (128, 5.5), 4: (40, 5.5), 5: (22, 4.0)}
 MANY = (8, 4.0)
 
+# By the number of assets: the size and the generator of a lattice rule, for sampling a payoff.
+SAMPLING = {1: (987, (1,)), 2: (987, (1, 610)), 3: (101, (1, 40, 85))}
+
 # The slices, the spots and the work arrays of smoothing, as measured.
 BYTES_PER_NODE = 120
 
@@ -148,6 +151,16 @@ def _weights(offsets: np.ndarray, variance: Array) -> Array:
     )
 
 
+def _sample_offsets(assets: int) -> np.ndarray:
+    """Points around a node, in nodes. No two share a coordinate, so that a jump along an axis is
+    placed as finely as any other, and their triangular density keeps its first moment too."""
+    if assets not in SAMPLING:
+        return np.array(list(product((-0.25, 0.25), repeat=assets)))
+    count, generator = SAMPLING[assets]
+    even = (np.outer(np.arange(count), generator) / count + 0.5) % 1 - 0.5
+    return np.sign(even) * (1 - np.sqrt(1 - 2 * abs(even)))
+
+
 class ProductNodes(SmoothDecisions, SpaceNodes):
     basis: Array
 
@@ -163,12 +176,11 @@ class ProductNodes(SmoothDecisions, SpaceNodes):
         return jnp.where(held < offer.value, offer.value, held)
 
     def sample(self, function: Callable[[Array], Array]) -> Array:
-        """Average over each node's cell, and take out the variance that this adds."""
+        """Average around each node, and take out the variance that this adds."""
         assets = len(self.spots)
-        per_axis = {1: 64, 2: 12, 3: 4}.get(assets, 2)
-        within = (np.arange(per_axis) + 0.5) / per_axis - 0.5
+        within = _sample_offsets(assets)
         spots, basis = lax.stop_gradient((self.spots, self.basis))
-        factors = jnp.exp(np.array(list(product(within, repeat=assets))) @ basis.T)
+        factors = jnp.exp(within @ basis.T)
         total, _ = lax.scan(
             lambda so_far, factor: (
                 so_far + function(spots * factor.reshape(-1, *[1] * assets)),
