@@ -74,7 +74,9 @@ class Valuation(NamedTuple):
         """What every measure of a price gives. The relative error is NaN unless it is finite."""
         price, error, amount = lax.stop_gradient((self.price, self.error, trade.amount()))
         relative = error / jnp.maximum(amount, abs(price) / MOST_SPOTS) + 0 * price
-        return {"price": self.price, "error": self.error, "relative_error": relative}
+        graded = (self.roughness > 0) | (trade.contract.exercise_side() is None)
+        found = {"price": self.price, "error": self.error, "relative_error": relative}
+        return found | {"needs_grading": 1.0 * graded}
 
 
 class _Reading(NamedTuple):

@@ -192,7 +192,10 @@ class Lattice(Module):
         return self
 
     def finer(self, heavy: bool) -> Sequence["Lattice"]:
-        """What to try in turn for a trade in doubt. It is `heavy` if it has a grid of states."""
+        """What to try in turn for a trade in doubt, starting with simply more steps.
+
+        The trade is `heavy` if it has a grid of states.
+        """
         return ()
 
     def variants(self, spec: TreeSpec) -> Sequence[Any] | np.ndarray:

@@ -55,12 +55,16 @@ def refined(
         "noisy_greeks" not in results and all_within(results, lattice)
     ):
         return results
-    redo = in_doubt(results, lattice)
-    if "noisy_greeks" in results and not _is_sweep(book, lattice):
-        redo |= results["noisy_greeks"] > 0
-    for finer in lattice.finer(is_heavy(book)):
+    heavy = is_heavy(book)
+    for level, finer in enumerate(lattice.finer(heavy)):
+        redo = in_doubt(results, lattice)
+        if level == 0:
+            # More steps alone seldom mend close dates, and each program takes seconds to compile.
+            redo &= heavy | (results.get("needs_grading", 0) == 0)
+            if "noisy_greeks" in results and not _is_sweep(book, lattice):
+                redo |= results["noisy_greeks"] > 0
         if not np.count_nonzero(redo):
-            break
+            continue
         try:
             better = evaluate(finer, redo)
         except TooLarge:  # the error stands, and warns
@@ -68,7 +72,6 @@ def refined(
         redo &= ~np.isnan(better["relative_error"])
         marked = {"refined": redo | results.get("refined", False)}
         results = {name: _merged(redo, better[name], results[name]) for name in better} | marked
-        redo &= in_doubt(results, lattice)
     return results
 
 

@@ -30,7 +30,7 @@ DEFAULT_STEPS = 400
 DEFAULT_TOLERANCE = 1e-5
 
 # For trades in doubt: the steps that a `Graded` lattice has room for, and its effort.
-FINER = ((6400, 1 / 16), (6400, 1 / 4), (6400, 1), (25600, 1))
+GRADED = ((6400, 1 / 16), (6400, 1 / 4), (6400, 1), (25600, 1))
 
 
 class Accurate(Lattice):
@@ -93,9 +93,9 @@ class Accurate(Lattice):
     def finer(self, heavy: bool) -> Sequence[Lattice]:
         if self.steps is not None:
             return ()
-        if heavy:  # its states grow with its nodes, so that any more would take seconds
-            return [Accurate(REFINEMENT * DEFAULT_STEPS, self.memory_limit)]
-        return [Graded(steps, effort, self.memory_limit) for steps, effort in FINER]
+        # A grid of states grows with the nodes, so that a graded tree would take seconds.
+        graded = [Graded(steps, effort, self.memory_limit) for steps, effort in GRADED if not heavy]
+        return [Accurate(REFINEMENT * DEFAULT_STEPS, self.memory_limit), *graded]
 
     def variants(self, spec: TreeSpec) -> np.ndarray:
         return np.array([REFINEMENT, 1])

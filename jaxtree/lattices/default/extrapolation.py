@@ -38,9 +38,9 @@ def extrapolated(spec: TreeSpec, market: Market, prices: Array) -> Array:
 def seen_error(
     spec: TreeSpec, market: Market, prices: Array, spots: Array, steps: ArrayLike
 ) -> Array:
-    """What extrapolation added. For a call or put with no dates it leaves under half of that."""
+    """What extrapolation added. For an American call or put it leaves under half of that."""
     added = abs(extrapolated(spec, market, prices) - prices[0])
-    if spec.exercise_side is not None and not spec.dates and not market.is_local():
+    if spec.exercise_side is not None and not market.is_local():
         added = added / 2
     # Over many years the exercise boundary stands still between two nodes, and the trees can
     # agree by chance. The factor is fitted to the errors of such options.
@@ -48,7 +48,7 @@ def seen_error(
     carry = jnp.maximum(abs(life.rate), abs(life.div_yield))
     deviation, drift = _deviation(spec, market), abs(life.rate - life.div_yield)
     travel = deviation + 1.5 * drift * deviation / (deviation**2 + drift**2 / 100 + 1e-30)
-    standing = 0.12 * carry * travel * spots / steps**1.5
+    standing = 0.12 * jnp.clip(carry, 1 / 3, 1) * carry * travel * spots / steps**1.5
     standing = jnp.where(spec.exercisable, jnp.minimum(standing, abs(prices[0]) / 100), 0)
     return jnp.maximum(added, standing)
 

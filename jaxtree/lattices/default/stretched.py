@@ -163,7 +163,7 @@ def grower(
         )
         highest = log_price_of(spacing, middle + 2 * window) - jnp.log(forward)
         return StretchedBand(
-            valid=(probabilities[1].min(1) >= 0).all(),
+            valid=(running_sum(1 - (probabilities[1] >= 0))[-1] == 0).all(),
             periods=table,
             spacings=table.spacing[::-1],
             ratios=computed_once(jnp.exp(log_prices)),
