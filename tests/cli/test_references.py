@@ -8,6 +8,10 @@ from conftest import DATA
 # These take minutes in all, so the usual run has a sample of each.
 SAMPLES = {
     "asian": lambda cases: [case for case in cases if 4 < len(case["trade"]["fixings"]) <= 16],
+    "close_dates": lambda cases: [
+        case for case in cases if case["trade"]["id"].startswith(("div-expiry", "bar-win", "berm"))
+    ],
+    "skew": lambda cases: cases[::4],
     "lookback": lambda cases: cases[:7],
     "multi_asset": lambda cases: [case for case in cases if len(case["trade"]["spots"]) <= 3][::5],
 }
@@ -23,7 +27,8 @@ def test_reference_cases(name, whole, command, optimised, tmp_path):
     (tmp_path / "book.json").write_text(json.dumps([case["trade"] for case in cases]))
     greeks = ["--greeks"] * any(len(case["expected"]) > 1 for case in cases)
     env = optimised if name in ("american", *SAMPLES) else {}
-    done = command("price", "book.json", "--format", "json", *greeks, env=env)
+    market = ["--market", DATA / "markets/skew.json"] * (name == "skew")
+    done = command("price", "book.json", "--format", "json", *greeks, *market, env=env)
     assert done.returncode == 0, done.stderr
     misses = [
         (row["id"], column, row[column], expected)
