@@ -73,10 +73,14 @@ class Valuation(NamedTuple):
     def results(self, trade: Trade) -> dict[str, Array]:
         """What every measure of a price gives. The relative error is NaN unless it is finite."""
         price, error, amount = lax.stop_gradient((self.price, self.error, trade.amount()))
-        relative = error / jnp.maximum(amount, abs(price) / MOST_SPOTS) + 0 * price
+        relative = relative_error(error, price, amount) + 0 * price
         graded = (self.roughness > 0) | (trade.contract.exercise_side() is None)
         found = {"price": self.price, "error": self.error, "relative_error": relative}
         return found | {"needs_grading": 1.0 * graded}
+
+
+def relative_error(error: Array, price: Array, amount: Array) -> Array:
+    return error / jnp.maximum(amount, abs(price) / MOST_SPOTS)
 
 
 class _Reading(NamedTuple):

@@ -29,7 +29,7 @@ from jaxtree.engine.vol_search import (
 )
 from jaxtree.lattices.base import Lattice
 from jaxtree.markets.market import Market
-from jaxtree.measures.calls import prepare
+from jaxtree.measures.calls import prepare, warn_of_doubts
 from jaxtree.measures.price import measure_price
 from jaxtree.runtime.refinement import Results
 from jaxtree.runtime.run import run, run_refined
@@ -76,6 +76,8 @@ def implied_vol(
     - "expired", and "no_quote" for NaN or zero
     - "unresolved": the lattice has no price, or jumps over the quote; or traced input is bad
 
+    It warns, as `price` does, if the price at a vol that it found is beyond the tolerance.
+
     Several quotes of one option, given along an axis of their own, share their work.
 
     Derivatives are by the implicit function theorem, and are zero where there is no vol.
@@ -112,6 +114,8 @@ def _vol_and_code(
     mesh: Mesh | None,
 ) -> tuple[Any, Any]:
     found = _search(xp, Quote(quotes, *known), book, lattice, mesh)
+    if xp is np:
+        warn_of_doubts(found, lattice)
     code = xp.nan_to_num(found["code"], nan=UNRESOLVED).astype(int)
     return found["vol"], xp.where((quotes < 0) & (code == NO_QUOTE), BELOW_INTRINSIC, code)
 

@@ -1,6 +1,7 @@
 """A chain of quotes as contracts in a market, and their implied vols and Greeks."""
 
 import dataclasses
+import warnings
 from collections import defaultdict
 from datetime import date
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxtree.contracts.vanilla import Vanilla
 from jaxtree.core.arguments import single_choice
-from jaxtree.core.checks import InputError
+from jaxtree.core.checks import AccuracyWarning, InputError
 from jaxtree.core.times import DAYS_IN_YEAR
 from jaxtree.engine.valuation import Trade
 from jaxtree.io.cells import Notation
@@ -169,7 +170,9 @@ def implied_vols(
     chain: Quoted, pricer: Pricer, prices: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The vol and the status at each price. The last axis of `prices` is that of the contracts."""
-    found = implied_vol(prices, chain.contracts, chain.market, pricer.lattice, mesh=pricer.mesh)
+    # A doubt about a price goes in its row's message, with the Greeks.
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        found = implied_vol(prices, chain.contracts, chain.market, pricer.lattice, mesh=pricer.mesh)
     return np.asarray(found.vol), found.status
 
 

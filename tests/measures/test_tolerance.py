@@ -45,7 +45,7 @@ def test_greeks_warn_where_the_price_need_not():
 
 @pytest.mark.parametrize("tolerance", [0, -1e-5, 2, float("nan"), "1e-5", True])
 def test_a_bad_tolerance_is_refused(tolerance):
-    with pytest.raises(jt.InputError, match="tolerance is .*share of the spot"):
+    with pytest.raises(jt.InputError, match=r"tolerance is .*share of the spot"):
         jt.Accurate(tolerance=tolerance)
 
 
