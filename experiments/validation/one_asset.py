@@ -198,6 +198,16 @@ class Option:
         }
 
 
+class Touch(Option):
+    def greeks(self, values: np.ndarray) -> dict[str, float]:
+        """Under a strong carry the terms of the equation all but cancel, so theta must come from
+        the very differences that the steps use."""
+        trade, own = self.trade, np.searchsorted(self.spots, self.spot)
+        vols, rates = vol_at(trade, 0, self.prices[:, 0]), np.array([trade["rate"]])
+        weights = np.array(generator(self.spots, vols, rates, trade["div_yield"]))[:, own, 0]
+        return super().greeks(values) | {"theta": -weights @ values[own - 1 : own + 2, 0]}
+
+
 class Asian(Option):
     """An arithmetic average with a fixed strike. Each state is an average so far."""
 
@@ -286,5 +296,5 @@ class Lookback(Option):
 
 def solve(trade: Trade, split: int) -> dict[str, float]:
     """The price and Greeks, on a grid whose cells and steps are each `split` into parts."""
-    kind = {"asian": Asian, "lookback": Lookback}.get(trade["product"], Option)
+    kind = {"touch": Touch, "asian": Asian, "lookback": Lookback}.get(trade["product"], Option)
     return kind(trade, split).solve()

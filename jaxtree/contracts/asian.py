@@ -192,25 +192,37 @@ class Asian(Option):
     def _fixes_at_expiry(self) -> Array:
         return abs(self.fixings - self.expiry) <= SAME_DATE
 
+    def _margin(self, nodes: Nodes, averages: Array) -> Array:
+        gain = nodes.spots - averages if self.strike is None else averages - self.strike
+        return self.right * gain
+
     def payoff(self, nodes: Nodes) -> Array:
         # A fixing at expiry is made here, exactly, rather than by interpolating a kink.
         done, fixes = nodes.passed["fixings"], self._fixes_at_expiry().any()
         averages = jnp.where(fixes, self._with_spot(nodes, done), self._averages(nodes, done))
-        margin = self.right * (
-            nodes.spots - averages if self.strike is None else averages - self.strike
-        )
-        paid = nodes.maximum(0.0, margin, grids=1)
+        paid = nodes.maximum(0.0, self._margin(nodes, averages), grids=1)
         return jnp.where(fixes & (self.expiry > 0), self.or_exercised(nodes, paid), paid)
 
     def events(self) -> tuple[Event, ...]:
         def fix(nodes: Nodes, done: Array, after: Array) -> Array:
-            held = self._read(after, done + 1, self._with_spot(nodes, done), nodes.weigh)
+            averages = self._with_spot(nodes, done)
+            held = self._read(after, done + 1, averages, nodes.weigh)
+            if (dates := self.exercise.times) is not None:
+                due = (abs(dates - jnp.asarray(self.fixings)[done]) <= SAME_DATE).any()
+                paid = jnp.where(due, self._margin(nodes, averages), NOT_ON_OFFER)
+                held = nodes.or_paid(held, paid)
             # An American may exercise just before a fixing, on the average without it.
             return self.or_exercised(nodes.before("fixings"), held, nodes.time > SAME_DATE)
 
+        def between_fixings(times: Array) -> Array:
+            """Exercise on the day of a fixing is decided with it, where the kink is the spot's."""
+            shared = (abs(times[:, None] - self.fixings) <= SAME_DATE).any(1)
+            return jnp.where(shared, jnp.inf, times)
+
         times = jnp.where(self._fixes_at_expiry(), jnp.inf, self.fixings)
-        smooth = self.exercise.american is None
-        return (Event("fixings", times, fix, smooth), *super().events())
+        smooth = self.exercise.american is None and self.exercise.times is None
+        others = (each._replace(times=between_fixings(each.times)) for each in super().events())
+        return (Event("fixings", times, fix, smooth), *others)
 
     def initial_state(self, values: Array) -> Array:
         if self.past_fixings is None:

@@ -73,14 +73,15 @@ class Valuation(NamedTuple):
     def results(self, trade: Trade) -> dict[str, Array]:
         """What every measure of a price gives. The relative error is NaN unless it is finite."""
         price, error, amount = lax.stop_gradient((self.price, self.error, trade.amount()))
-        relative = relative_error(error, price, amount) + 0 * price
+        relative = error / judged_by(price, amount) + 0 * price
         graded = (self.roughness > 0) | (trade.contract.exercise_side() is None)
         found = {"price": self.price, "error": self.error, "relative_error": relative}
         return found | {"needs_grading": 1.0 * graded}
 
 
-def relative_error(error: Array, price: Array, amount: Array) -> Array:
-    return error / jnp.maximum(amount, abs(price) / MOST_SPOTS)
+def judged_by(price: Array, amount: Array) -> Array:
+    """The money of which a tolerance is a share."""
+    return jnp.maximum(amount, abs(price) / MOST_SPOTS)
 
 
 class _Reading(NamedTuple):

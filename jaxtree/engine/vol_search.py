@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxtree.core.terms import Numbers
 from jaxtree.engine.sweeps import as_one_point
-from jaxtree.engine.valuation import Trade, relative_error, valuation
+from jaxtree.engine.valuation import Trade, judged_by, valuation
 from jaxtree.engine.vol_guess import Black, floor_between, with_vol
 from jaxtree.lattices.base import Lattice
 
@@ -165,6 +165,6 @@ def measure_implied(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[s
         "vega": end.vega,
         "code": jnp.asarray(code, float),
         "error": end.error,
-        "relative_error": jnp.where(code == OK, relative_error(end.error, quote, spot), 0),
+        "relative_error": jnp.where(code == OK, end.error / judged_by(quote, spot), 0),
     }
     return as_one_point(results)

@@ -1,12 +1,11 @@
 """Estimate the errors of Greeks, and judge them against their typical sizes."""
 
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtree.engine.valuation import Trade, Valuation
+from jaxtree.engine.valuation import Trade, Valuation, judged_by
 from jaxtree.lattices.base import Lattice
 from jaxtree.markets.correlated import CorrelatedMarket
 
@@ -20,6 +19,9 @@ LEAST_ERROR = 2e-3
 # With less vol than this over the life, the sizes below would be rounding error.
 LEAST_DEVIATION = 2e-3
 
+# With less than this, a Greek is either exact or, on a kink, has no value to be near to.
+NO_VOL = 1e-4
+
 
 def with_errors(
     trade: Trade, lattice: Lattice, at: Valuation, found: dict[str, Array]
@@ -28,27 +30,32 @@ def with_errors(
     greeks, gaps = ({name: pair[k] for name, pair in found.items()} for k in (0, 1))
     results = at.results(trade) | greeks
     trade, at, greeks, gaps = lax.stop_gradient((trade, at, greeks, gaps))
-    sizes, shares = _at_the_money(trade), []
+    deviation = _deviation(trade)
+    sizes, shares = _at_the_money(trade, deviation, judged_by(at.price, trade.amount())), []
     if len(at.price) > 1:
         # Gamma jumps at the exercise boundary, and some point of a sweep is always too near it.
         gaps |= {name: gaps[name] * (1 - at.undecided) for name in gaps if "gamma" in name}
     for name, gap in gaps.items():
-        size = jnp.maximum(abs(greeks[name]), sizes[name])
-        error = (SHARE_OF_GAP + at.roughness.reshape(-1, *[1] * (gap.ndim - 1))) * abs(gap)
+        by_point = partial(jnp.expand_dims, axis=range(1, gap.ndim))
+        size = jnp.maximum(abs(greeks[name]), by_point(sizes[name]))
+        error = (SHARE_OF_GAP + by_point(at.roughness)) * abs(gap)
         results[f"{name}_error"] = error = error + LEAST_ERROR * lattice.coarseness() ** 0.5 * size
         shares.append((error / size).reshape(len(gap), -1).max(1))
-    return results | {"greeks_error": reduce(jnp.maximum, shares), "noisy_greeks": at.noisy_greeks}
+    worst = jnp.where(deviation > NO_VOL, reduce(jnp.maximum, shares), 0)
+    return results | {"greeks_error": worst, "noisy_greeks": at.noisy_greeks}
 
 
-def _at_the_money(trade: Trade) -> dict[str, Array]:
-    """About the Greeks of a call at the money; for vanna and volga, their peaks."""
-    market: Any = trade.market
-    years, spot = jnp.maximum(trade.contract.expiry, 1e-6), market.price_scale()
+def _deviation(trade: Trade) -> Array:
+    market, years = trade.market, trade.contract.expiry
     if isinstance(market, CorrelatedMarket):
-        deviation = jnp.sqrt(jnp.mean(market.vols**2) * years)
-    else:
-        deviation = market.deviation(market.points()[0], years)
-    deviation, amount = jnp.maximum(deviation, LEAST_DEVIATION), trade.amount()
+        return jnp.sqrt(jnp.mean(market.vols**2) * years)
+    return market.deviation(market.points()[0], years)
+
+
+def _at_the_money(trade: Trade, deviation: Array, amount: Array) -> dict[str, Array]:
+    """About the Greeks of a call at the money; for vanna and volga, their peaks."""
+    years, spot = jnp.maximum(trade.contract.expiry, 1e-6), trade.market.price_scale()
+    deviation = jnp.maximum(deviation, LEAST_DEVIATION)
     delta, gamma = 0.5 * amount / spot, 0.4 * amount / (spot**2 * deviation)
     vega, rho = 0.4 * amount * jnp.sqrt(years), 0.5 * amount * years
     return {

@@ -94,6 +94,21 @@ def test_lookbacks_against_every_path():
     assert jt.price(dated, MARKET, jt.Binomial(8)) == pytest.approx(expected, abs=1e-9)
 
 
+def test_a_bermudan_asian_exercised_on_its_fixings():
+    """With two fixings, holding on after the first is a European on half of the second."""
+    strikes, times = np.array([75.0, 95.0, 105.0]), [0.5, 1.0]
+    calls = jt.Asian("call", strikes, 1, times, exercise="bermudan", exercise_times=times)
+    z = np.linspace(-8, 8, 16001)[:, None]
+    first = 100 * np.exp((0.06 - 0.05 - 0.045) / 2 + 0.3 * 0.5**0.5 * z)
+    left = np.maximum(2 * strikes - first, 1e-9)
+    sure = np.exp(-0.03) * (left - 2 * strikes + first)
+    held = (oracles.black_scholes(1, first, left, 0.5, 0.06, 0.3, 0.05) + sure) / 2
+    density = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
+    exact = np.exp(-0.03) * (density * np.maximum(held, first - strikes)).sum(0)
+    got = jt.price(calls, jt.Market(100, 0.06, 0.3, 0.05), jt.Accurate(200))
+    np.testing.assert_allclose(got, exact, atol=3e-4)
+
+
 def test_lookback_greeks_and_no_vol():
     def theirs(spot=100.0, vol=0.3):
         option = ql.ContinuousFixedLookbackOption(

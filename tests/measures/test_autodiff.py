@@ -58,7 +58,8 @@ def test_every_greek_of_a_european():
 
 @pytest.fixture(scope="module")
 def ours():
-    return jt.greeks(american(), MARKET, extra=["vanna", "volga"])
+    """With the steps fixed, as they are under `grad`."""
+    return jt.greeks(american(), MARKET, jt.Accurate(400), extra=["vanna", "volga"])
 
 
 def test_grad_of_a_sweep_gives_a_market_and_a_contract_of_sensitivities(ours):
