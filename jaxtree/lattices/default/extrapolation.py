@@ -18,7 +18,7 @@ from jaxtree.markets.market import Market
 EXERCISE_ORDER = 1.43
 
 # What the two trees may both miss at 400 steps, as shares of the spot: always; where kinks meet
-# dates or walls; and where dates crowd together, for each unit of σ√T.
+# dates or walls, or a local vol has its own; and where dates crowd, for each unit of σ√T.
 ALWAYS, AT_KINKS, IF_CROWDED = 1e-6, 3e-6, 7e-5
 
 
@@ -58,8 +58,13 @@ def unseen_error(
 ) -> Array:
     """As a share of the spot. The other two are 400 over the steps: overall, and before dates."""
     deviation = _deviation(spec, market)
-    walled = spec.walls is not None and spec.exercisable
-    error = (ALWAYS + AT_KINKS * walled) * coarseness**1.5
+    kinked = market.is_local() or (spec.walls is not None and spec.exercisable)
+    error = (ALWAYS + AT_KINKS * kinked) * coarseness**1.5
+    if spec.walls is not None:
+        # Drift makes the values steep beside a wall, and the gap changes sign there.
+        life = market.accrual(jnp.zeros(()), lax.stop_gradient(spec.expiry))
+        steepness = ((life.rate - life.div_yield) / (deviation + 1e-30)) ** 4
+        error += ALWAYS * jnp.minimum(steepness, 30) * coarseness**2
     for dates in (dates for dates in spec.dates if not dates.smooth):
         ahead = is_ahead(dates.times, spec.expiry).any()
         error += ahead * AT_KINKS * jnp.maximum(2.5 * deviation, 1) * at_dates**1.5
