@@ -70,6 +70,10 @@ def refined(
         except TooLarge:  # the error stands, and warns
             break
         redo &= ~np.isnan(better["relative_error"])
+        if level == 0:
+            # Beside an exercise boundary a Greek's error may fall only as fast as the spacing.
+            of_greeks = (n for n in better if n.endswith("_error") and n != "relative_error")
+            better |= {name: np.fmax(better[name], results[name] / 2) for name in of_greeks}
         marked = {"refined": redo | results.get("refined", False)}
         results = {name: _merged(redo, better[name], results[name]) for name in better} | marked
     return results

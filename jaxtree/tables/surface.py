@@ -18,7 +18,7 @@ from jaxtree.tables.pricer import Pricer
 
 # The surface's spots, in at-the-money standard deviations at the last expiry.
 KNOTS = np.array([-3, -2, -1.35, -0.9, -0.6, -0.36, -0.17, 0, 0.17, 0.36, 0.6, 0.9, 1.35, 2])
-FIT_STEPS = 112
+FIT_STEPS = 32
 
 
 @dataclasses.dataclass(frozen=True)

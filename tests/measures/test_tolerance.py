@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 import jaxtree as jt
 from experiments import peers
+from experiments.validation.reference import reference
 
 PUT, MARKET = jt.Vanilla("put", 110, 3, "american"), jt.Market(100, 0.06, 0.4)
 
@@ -74,11 +75,19 @@ def test_the_vega_of_a_touch_under_strong_carry(optimised):
     np.testing.assert_allclose(got.vega, [0.3180, 21.71], rtol=0.01)  # from the closed form
 
 
-def test_a_near_tie_is_exercised(optimised):
+def test_near_ties_with_exercise_before_a_dividend(optimised):
     dividends = [[(8 + 91 * k) / 365, 0.14] for k in range(5)]
     market = jt.Market(100, 0.0512, 0.1233, dividends=dividends)
     got = jt.greeks(jt.Vanilla("put", 125.12, 1.1151, "american"), market)
     assert (got.price, got.theta, got.rho) == pytest.approx((25.12, 0, 0), abs=1e-9)
+
+    dividends = [[(10 + 91 * k) / 365, 0.20545] for k in range(5)]
+    market = jt.Market(100, 0.0591, 0.2638, dividends=dividends)
+    got = jt.greeks(jt.Vanilla("put", 135.2392, 252 / 365, "american"), market)
+    trade = {"product": "vanilla", "right": "put", "exercise": "american", "spot": 100.0}
+    trade |= {"strike": 135.2392, "expiry": 252 / 365, "rate": 0.0591, "vol": 0.2638}
+    exact = reference(trade | {"div_yield": 0.0, "dividends": dividends[:3]}).values
+    assert got.gamma == pytest.approx(exact["gamma"], abs=2e-4)
 
 
 @pytest.mark.parametrize("sweep", [False, True])
