@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxtree.lattices.base import TreeSpec
 from jaxtree.lattices.default.plan import is_stretched
-from jaxtree.lattices.default.roughness import CROWDED
+from jaxtree.lattices.default.roughness import CROWDED, UNEVEN
 from jaxtree.lattices.default.tree import REFINEMENT
 from jaxtree.lattices.timeline import is_ahead
 from jaxtree.markets.market import Market
@@ -68,6 +68,8 @@ def unseen_error(
     for dates in (dates for dates in spec.dates if not dates.smooth):
         ahead = is_ahead(dates.times, spec.expiry).any()
         error += ahead * AT_KINKS * jnp.maximum(2.5 * deviation, 1) * at_dates**1.5
+        # Finer grids before the dates do nothing for the stretches between them.
+        error += ahead * AT_KINKS * (1 + (roughness == UNEVEN)) * (coarseness - at_dates)
     return error + (roughness == CROWDED) * IF_CROWDED * deviation * at_dates
 
 
