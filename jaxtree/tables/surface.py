@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtree.core.checks import InputError
 from jaxtree.core.times import DAYS_IN_YEAR
-from jaxtree.lattices.default.accurate import Accurate
+from jaxtree.lattices.default.accurate import EvenlySpaced
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.markets.market import Market
@@ -18,7 +18,7 @@ from jaxtree.tables.pricer import Pricer
 
 # The surface's spots, in at-the-money standard deviations at the last expiry.
 KNOTS = np.array([-3, -2, -1.35, -0.9, -0.6, -0.36, -0.17, 0, 0.17, 0.36, 0.6, 0.9, 1.35, 2])
-FIT_STEPS = 32
+FIT_STEPS = 112
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +62,7 @@ def fit_surface(chain: Quoted, pricer: Pricer, options: FitOptions) -> SurfaceFi
         smoothness=options.smoothness,
         iterations=options.iterations,
         tolerance=0.05,
-        lattice=pricer.lattice if steps else Accurate(FIT_STEPS),
+        lattice=pricer.lattice if steps else EvenlySpaced(FIT_STEPS),
         mesh=pricer.mesh,
     )
     # The fit is judged on the lattice that will price with it.
