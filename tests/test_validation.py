@@ -11,7 +11,7 @@ from experiments.validation.reference import Reference, reference
 from experiments.validation.study import examine
 
 # Each family compiles several programs, so the usual run has those that were hardest to get right.
-USUAL = "skewed_barrier", "barrier_and_dividend", "touch"
+USUAL = "skewed_barrier", "barrier_and_dividend"
 
 
 def of_one_kind(trades):

@@ -15,6 +15,12 @@ from experiments.validation.reference import reference
 
 PUT, MARKET = jt.Vanilla("put", 110, 3, "american"), jt.Market(100, 0.06, 0.4)
 
+SMALL_DIVIDENDS = [[(10 + 91 * k) / 365, 0.20545] for k in range(5)]
+NEAR_TIE = (
+    jt.Vanilla("put", 135.2392, 252 / 365, "american"),
+    jt.Market(100, 0.0591, 0.2638, dividends=SMALL_DIVIDENDS),
+)
+
 
 def test_a_tighter_tolerance_is_met_by_both_python_and_the_command(command, optimised, tmp_path):
     exact = peers.high_precision(-1, 100, 110, 3, 0.06, 0.4, 0)
@@ -24,7 +30,7 @@ def test_a_tighter_tolerance_is_met_by_both_python_and_the_command(command, opti
         "right,exercise,spot,strike,expiry,rate,vol\nput,american,100,110,3,0.06,0.4\n"
     )
     done = command("price", "book.csv", "--tolerance", 2e-7, "--format", "json", env=optimised)
-    assert json.loads(done.stdout)[0]["price"] == pytest.approx(tight.price, abs=1e-10)
+    assert json.loads(done.stdout)[0]["price"] == pytest.approx(float(tight.price), abs=1e-10)
     refused = command("price", "book.csv", "--tolerance", 1e-6, "--lattice", "crr")
     assert refused.returncode == 2 and "--tolerance" in refused.stderr
 
@@ -36,9 +42,8 @@ def test_a_warning_names_the_trades_beyond_the_tolerance():
     assert np.flatnonzero(caught[0].message.errors).tolist() == [1]
 
 
-def test_greeks_warn_where_the_price_need_not():
-    touch = jt.Touch(1, "one-touch-at-expiry", upper=48)
-    arguments = touch, jt.Market(32, 0.45, 0.1, 0.05), jt.Accurate(400)
+def test_greeks_warn_where_the_price_need_not(optimised):
+    arguments = *NEAR_TIE, jt.Accurate(400, tolerance=2e-5)
     jt.price(*arguments)
     with pytest.warns(jt.AccuracyWarning, match="a Greek may be off"):
         jt.greeks(*arguments)
@@ -81,12 +86,10 @@ def test_near_ties_with_exercise_before_a_dividend(optimised):
     got = jt.greeks(jt.Vanilla("put", 125.12, 1.1151, "american"), market)
     assert (got.price, got.theta, got.rho) == pytest.approx((25.12, 0, 0), abs=1e-9)
 
-    dividends = [[(10 + 91 * k) / 365, 0.20545] for k in range(5)]
-    market = jt.Market(100, 0.0591, 0.2638, dividends=dividends)
-    got = jt.greeks(jt.Vanilla("put", 135.2392, 252 / 365, "american"), market)
+    got = jt.greeks(*NEAR_TIE)
     trade = {"product": "vanilla", "right": "put", "exercise": "american", "spot": 100.0}
     trade |= {"strike": 135.2392, "expiry": 252 / 365, "rate": 0.0591, "vol": 0.2638}
-    exact = reference(trade | {"div_yield": 0.0, "dividends": dividends[:3]}).values
+    exact = reference(trade | {"div_yield": 0.0, "dividends": SMALL_DIVIDENDS[:3]}).values
     assert got.gamma == pytest.approx(exact["gamma"], abs=2e-4)
 
 
