@@ -38,7 +38,9 @@ def test_no_arbitrage(name, optimised):
             SIGNS, scale * STRIKES, EXPIRY, exercise=STYLES, exercise_times=DATES
         )
         return np.asarray(
-            jt.price(terms, jt.Market(scale * SPOT, RATE, VOL, YIELD), jt.Accurate(200))
+            jt.price(
+                terms, jt.Market(scale * SPOT, RATE, VOL, YIELD), jt.Accurate(200, tolerance=1e-3)
+            )
         )
 
     prices = price(1.0)  # by market, style, right and strike

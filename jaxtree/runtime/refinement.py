@@ -70,10 +70,11 @@ def refined(
         except TooLarge:  # the error stands, and warns
             break
         redo &= ~np.isnan(better["relative_error"])
-        if level == 0:
+        if level == 0 and "noisy_greeks" in results:
             # Beside an exercise boundary a Greek's error may fall only as fast as the spacing.
-            of_greeks = (n for n in better if n.endswith("_error") and n != "relative_error")
-            better |= {name: np.fmax(better[name], results[name] / 2) for name in of_greeks}
+            for name in (n for n in better if n.endswith("_error") and n != "relative_error"):
+                least = np.fmax(better[name], results[name] / 2)
+                better[name] = _merged(results["noisy_greeks"] > 0, least, better[name])
         marked = {"refined": redo | results.get("refined", False)}
         results = {name: _merged(redo, better[name], results[name]) for name in better} | marked
     return results
