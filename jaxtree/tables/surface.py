@@ -62,7 +62,7 @@ def fit_surface(chain: Quoted, pricer: Pricer, options: FitOptions) -> SurfaceFi
         smoothness=options.smoothness,
         iterations=options.iterations,
         tolerance=0.05,
-        lattice=pricer.lattice if steps else EvenlySpaced(FIT_STEPS),
+        lattice=pricer.lattice if steps else EvenlySpaced(FIT_STEPS, tolerance=None),
         mesh=pricer.mesh,
     )
     # The fit is judged on the lattice that will price with it.
