@@ -16,6 +16,10 @@ SHARE_OF_GAP = 1 / 3
 # Of the typical size, at 400 steps, for where the two trees agree by chance.
 LEAST_ERROR = 2e-3
 
+# The same within three nodes of an exercise boundary, where the error jumps about with its place.
+# Such a trade gets more steps in any case, so this is no part of what decides on them.
+BESIDE_BOUNDARY = 1.2e-2
+
 # With less vol than this over the life, the sizes below would be rounding error.
 LEAST_DEVIATION = 2e-3
 
@@ -38,8 +42,9 @@ def with_errors(
     for name, gap in gaps.items():
         by_point = partial(jnp.expand_dims, axis=range(1, gap.ndim))
         size = jnp.maximum(abs(greeks[name]), by_point(sizes[name]))
-        error = (SHARE_OF_GAP + by_point(at.roughness)) * abs(gap)
-        results[f"{name}_error"] = error = error + LEAST_ERROR * lattice.coarseness() ** 0.5 * size
+        unseen = lattice.coarseness() ** 0.5 * size
+        error = (SHARE_OF_GAP + by_point(at.roughness)) * abs(gap) + LEAST_ERROR * unseen
+        results[f"{name}_error"] = error + BESIDE_BOUNDARY * by_point(at.noisy_greeks) * unseen
         shares.append((error / size).reshape(len(gap), -1).max(1))
     worst = jnp.where(deviation > NO_VOL, reduce(jnp.maximum, shares), 0)
     return results | {"greeks_error": worst, "noisy_greeks": at.noisy_greeks}

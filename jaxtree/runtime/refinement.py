@@ -55,14 +55,8 @@ def refined(
         "noisy_greeks" not in results and all_within(results, lattice)
     ):
         return results
-    heavy = is_heavy(book)
-    for level, finer in enumerate(lattice.finer(heavy)):
-        redo = in_doubt(results, lattice)
-        if level == 0:
-            # More steps alone seldom mend close dates, and each program takes seconds to compile.
-            redo &= heavy | (results.get("needs_grading", 0) == 0)
-            if "noisy_greeks" in results and not _is_sweep(book, lattice):
-                redo |= results["noisy_greeks"] > 0
+    for level, finer in enumerate(lattice.finer(is_heavy(book))):
+        redo = in_doubt(results, lattice) if level else _needs_more_steps(results, book, lattice)
         if not np.count_nonzero(redo):
             continue
         try:
@@ -70,14 +64,31 @@ def refined(
         except TooLarge:  # the error stands, and warns
             break
         redo &= ~np.isnan(better["relative_error"])
-        if level == 0 and "noisy_greeks" in results:
-            # Beside an exercise boundary a Greek's error may fall only as fast as the spacing.
-            for name in (n for n in better if n.endswith("_error") and n != "relative_error"):
-                least = np.fmax(better[name], results[name] / 2)
-                better[name] = _merged(results["noisy_greeks"] > 0, least, better[name])
+        if level == 0:
+            better |= _doubts_beside_boundary(better, results)
         marked = {"refined": redo | results.get("refined", False)}
         results = {name: _merged(redo, better[name], results[name]) for name in better} | marked
     return results
+
+
+def _needs_more_steps(results: Results, book: Trade, lattice: Lattice) -> np.ndarray:
+    """More steps alone seldom mend close dates, and each program takes seconds to compile."""
+    redo = in_doubt(results, lattice) & (is_heavy(book) | (results.get("needs_grading", 0) == 0))
+    if "noisy_greeks" in results and not _is_sweep(book, lattice):
+        redo |= results["noisy_greeks"] > 0
+    return redo
+
+
+def _doubts_beside_boundary(better: Results, earlier: Results) -> Results:
+    """There a Greek's error may fall only as fast as the spacing, which has just halved."""
+    if "noisy_greeks" not in earlier:
+        return {}
+    beside = earlier["noisy_greeks"] > 0
+    return {
+        name: _merged(beside, np.fmax(error, earlier[name] / 2), error)
+        for name, error in better.items()
+        if name.endswith("_error") and name != "relative_error"
+    }
 
 
 def _merged(marked: np.ndarray, better: np.ndarray, earlier: np.ndarray) -> np.ndarray:

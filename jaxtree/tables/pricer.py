@@ -47,6 +47,6 @@ def pick(book: Trade, rows: np.ndarray | int) -> Trade:
 def accuracy_messages(errors: np.ndarray, shares: np.ndarray) -> dict[int, str]:
     """For each row with `doubts`."""
     return {
-        row: f"{how_far_off(errors[row], shares[row])}: raise --steps"
+        row: f"{how_far_off(errors[row], shares[row])}: use more steps, or a looser tolerance"
         for row in np.flatnonzero(errors + shares).tolist()
     }
