@@ -12,6 +12,7 @@ from jaxtree.contracts.multi_asset import MultiAsset
 from jaxtree.contracts.payoff import Payoff
 from jaxtree.contracts.vanilla import Vanilla
 from jaxtree.core.checks import AccuracyWarning, InputError, InputWarning
+from jaxtree.core.clock import Clock
 from jaxtree.core.nodes import Offer, Walls
 from jaxtree.lattices.default.accurate import Accurate
 from jaxtree.lattices.several_assets.simplex import FourBranch, Simplex
@@ -32,6 +33,8 @@ from jaxtree.measures.price import estimate, price
 from jaxtree.measures.replication import replicate
 from jaxtree.runtime.hosts import connect
 from jaxtree.runtime.settings import configure
+from jaxtree.tables.book import price_book
+from jaxtree.tables.chains.vols import chain_vols
 
 __all__ = [
     "AccuracyWarning",
@@ -39,6 +42,7 @@ __all__ = [
     "Asian",
     "Barrier",
     "Binomial",
+    "Clock",
     "Contract",
     "CorrelatedMarket",
     "Curve",
@@ -63,6 +67,7 @@ __all__ = [
     "Walls",
     "analytic",
     "calibrate",
+    "chain_vols",
     "configure",
     "connect",
     "estimate",
@@ -72,6 +77,7 @@ __all__ = [
     "implied_vol",
     "load_market",
     "price",
+    "price_book",
     "replicate",
     "save_market",
 ]

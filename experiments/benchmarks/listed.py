@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from datetime import date
 from functools import partial
 from pathlib import Path
 
@@ -23,9 +22,6 @@ from experiments.harness import (
     table,
 )
 from experiments.validation.families import FAMILIES
-from jaxtree.io.tables import ReadOptions
-from jaxtree.tables.chain import ChainFlags, load, vols_and_greeks
-from jaxtree.tables.pricer import Pricer
 
 
 def run(quick: bool) -> Iterator[str]:
@@ -109,10 +105,10 @@ def beside_finite_differences(quick: bool) -> str:
 
 def whole_chain(folder: Path) -> str:
     dividends = [f"{day}:0.26" for day in ("2025-11-10", "2026-02-09", "2026-05-11", "2026-08-10")]
-    flags = ChainFlags("4%", "255.46", date(2025, 9, 26), "0", dividends, "american")
-    chain = load(sorted(folder.glob("yfinance_AAPL_2025*.csv")), ReadOptions(), flags)
-    (timing,) = race(partial(vols_and_greeks, chain, Pricer()), one_core=False)
+    files = sorted(folder.glob("yfinance_AAPL_2025*.csv"))
+    terms = {"rate": 0.04, "spot": 255.46, "as_of": "2025-09-26", "dividends": dividends}
+    (timing,) = race(partial(jt.chain_vols, files, **terms), one_core=False)
     return (
-        f"{len(chain.quotes):,} AAPL contracts with four dividends, three vols and Greeks each, on "
+        f"{len(timing.result['bid']):,} AAPL contracts with four dividends, three vols and Greeks each, on "
         f"{CORES} cores: {duration(timing.seconds)}, after {timing.first:.0f} s of compiling.\n"
     )

@@ -10,6 +10,7 @@ from jaxtree.core.arguments import (
     years,
 )
 from jaxtree.core.checks import Check, enforce, finite, not_negative, positive
+from jaxtree.core.clock import refuse_business_days
 from jaxtree.core.terms import Numbers, on_host
 
 _READERS = {"expiry": years}
@@ -17,6 +18,7 @@ _READERS = {"expiry": years}
 
 def checked(**given: Numbers) -> list[Array]:
     """A factor that is NaN for bad traced input, then the arguments. Bad known input raises."""
+    refuse_business_days("a closed form")
     values = {
         name: right_sign(value) if name == "right" else _READERS.get(name, numbers)(name, value)
         for name, value in given.items()

@@ -15,9 +15,9 @@ import typer
 from jaxtree import __version__
 from jaxtree.cli import flags
 from jaxtree.cli.flags import flag
-from jaxtree.core.checks import InputError, InputWarning
+from jaxtree.core.checks import InputError, InputWarning, TableWarning
 from jaxtree.io.messages import report
-from jaxtree.io.output import Output
+from jaxtree.io.output import ClosedPipe, Output
 
 app = typer.Typer(
     help="Price options on lattices, with Greeks by automatic differentiation.",
@@ -43,6 +43,7 @@ def _before_any_command(
 ) -> None:
     # A book's rows and the flags have warnings of their own, which name the cell.
     warnings.simplefilter("ignore", InputWarning)
+    warnings.simplefilter("always", TableWarning)
     warnings.showwarning = lambda message, *_, **__: report(f"warning: {message}")
 
 
@@ -57,7 +58,11 @@ def sweep(
     div_yield: Annotated[str | None, flags.DIV_YIELD] = None,
     exercise: Annotated[str, flags.EXERCISE] = "european",
     exercise_times: Annotated[str | None, flag("A Bermudan's dates: 0.25,0.5,0.75.")] = None,
+    desk_units: flags.DeskUnits = False,
     as_of: flags.AsOf = None,
+    day_count: flags.DayCount = None,
+    expiry_time: flags.ExpiryTime = None,
+    calendar: flags.Calendar = None,
     lattice: flags.LatticeName = "accurate",
     steps: flags.Steps = None,
     tolerance: flags.Tolerance = None,
@@ -71,19 +76,24 @@ def sweep(
     """Print prices and Greeks for a sweep of strikes."""
     from jaxtree.cli.setup import choose_lattice, start
     from jaxtree.cli.sweep import run_sweep
+    from jaxtree.tables.options import Timing
 
     fields = flags.given(
         right=right, exercise=exercise, exercise_times=exercise_times, expiry=expiry
     )
     fields |= flags.given(spot=spot, rate=rate, vol=vol, div_yield=div_yield)
     pricer = start(choose_lattice(lattice, steps, stretch, tolerance=tolerance), device, cores)
-    run_sweep(pricer, strikes, fields, flags.today(as_of), Output(output, form), plot)
+    clock = Timing.take(
+        flags.given(as_of=as_of, day_count=day_count, expiry_time=expiry_time, calendar=calendar)
+    ).clock()
+    run_sweep(pricer, strikes, fields, clock, desk_units, Output(output, form), plot)
 
 
 @app.command()
 def price(
     file: flags.Book,
     greeks: Annotated[bool, flag("Add delta, gamma, vega, rho and theta.", "--greeks")] = False,
+    desk_units: flags.DeskUnits = False,
     right: Annotated[str | None, flags.RIGHT] = None,
     exercise: Annotated[str | None, flags.EXERCISE] = None,
     spot: Annotated[str | None, flags.SPOT] = None,
@@ -94,6 +104,9 @@ def price(
     div_yield: Annotated[str | None, flags.DIV_YIELD] = None,
     market: Annotated[Path | None, flag("A market saved by `jaxtree calibrate`.")] = None,
     as_of: flags.AsOf = None,
+    day_count: flags.DayCount = None,
+    expiry_time: flags.ExpiryTime = None,
+    calendar: flags.Calendar = None,
     lattice: flags.LatticeName = "accurate",
     steps: flags.Steps = None,
     tolerance: flags.Tolerance = None,
@@ -117,15 +130,16 @@ def price(
     decimal: flags.Decimal = None,
     day_first: flags.DayFirst = None,
     sheet: flags.Sheet = None,
+    columns: flags.Columns = None,
 ) -> None:
     """Price a book, one trade per row. Flags fill the fields that a row leaves out.
 
     The exit status is 0 if every row was priced, 1 if some were not (the rest are still written)
     and 2 if the file or the flags could not be used.
     """
-    from jaxtree.cli.book import run_book
+    from jaxtree.cli.results import write_results
     from jaxtree.cli.setup import choose_arithmetic, choose_lattice, start
-    from jaxtree.tables.book import open_book
+    from jaxtree.tables.book import price_book
 
     fields = flags.given(right=right, exercise=exercise, strike=strike, expiry=expiry)
     fields |= flags.given(spot=spot, rate=rate, vol=vol, div_yield=div_yield)
@@ -140,14 +154,14 @@ def price(
         choose_arithmetic(arithmetic, rounding, overflow),
         (coordinator, processes, process_id) if coordinator else None,
     )
-    book = open_book(
-        file,
-        flags.reading(encoding, decimal, day_first, sheet),
-        fields,
-        market,
-        flags.today(as_of, day_first),
+    fields |= flags.given(
+        as_of=as_of, day_count=day_count, expiry_time=expiry_time, calendar=calendar
     )
-    raise typer.Exit(1 if run_book(pricer, book, greeks, results) else 0)
+    fields |= flags.reading(encoding, decimal, day_first, sheet, columns) | pricer._asdict()
+    priced = price_book(
+        file, greeks=greeks, desk_units=desk_units, into="parts", market=market, **fields
+    )
+    raise typer.Exit(1 if write_results(priced, results) else 0)
 
 
 @app.command()
@@ -158,6 +172,9 @@ def quantize(
     steps: Annotated[int, flag("Time steps; 500 if not given.")] = 500,
     cores: flags.Cores = None,
     as_of: flags.AsOf = None,
+    day_count: flags.DayCount = None,
+    expiry_time: flags.ExpiryTime = None,
+    calendar: flags.Calendar = None,
     form: flags.Form = None,
     output: flags.OutputFile = None,
     plot: flags.Plot = None,
@@ -168,6 +185,7 @@ def quantize(
     decimal: flags.Decimal = None,
     day_first: flags.DayFirst = None,
     sheet: flags.Sheet = None,
+    columns: flags.Columns = None,
 ) -> None:
     """Find the narrowest fixed-point format that prices a book within a tolerance.
 
@@ -177,16 +195,14 @@ def quantize(
     from jaxtree.cli.setup import choose_lattice, start
     from jaxtree.tables.book import open_book
 
-    for path in (output, plot):
-        Output(path, form).protect([file])
+    Output(output, form).protect([file])
+    if plot:
+        Output(plot, None).protect([file])
     pricer = start(choose_lattice(lattice, steps), None, cores)
-    book = open_book(
-        file,
-        flags.reading(encoding, decimal, day_first, sheet),
-        {},
-        None,
-        flags.today(as_of, day_first),
+    timing = flags.given(
+        as_of=as_of, day_count=day_count, expiry_time=expiry_time, calendar=calendar
     )
+    book = open_book(file, **timing, **flags.reading(encoding, decimal, day_first, sheet, columns))
     raise typer.Exit(
         0 if run_quantize(pricer, book, tolerance, Output(output, form), plot, folder) else 1
     )
@@ -195,12 +211,25 @@ def quantize(
 @app.command()
 def chain(
     files: flags.Chains,
-    rate: Annotated[str, flags.RATE],
-    spot: Annotated[str | None, flags.SPOT] = None,
+    rate: Annotated[str | None, flags.RATE] = None,
+    spot: flags.ChainSpots = None,
     as_of: flags.AsOf = None,
+    day_count: flags.DayCount = None,
+    expiry_time: flags.ExpiryTime = None,
+    calendar: flags.Calendar = None,
     dividends: flags.Dividends = None,
-    div_yield: Annotated[str, flags.DIV_YIELD] = "0",
-    exercise: flags.ChainExercise = "american",
+    div_yield: Annotated[
+        str | None,
+        flag(
+            "Dividend yield or foreign rate; 0 if not given. Or implied: for each underlying, date "
+            "and expiry, that at which call and put vols agree near the money.",
+            metavar="NUMBER",
+        ),
+    ] = None,
+    desk_units: flags.DeskUnits = False,
+    exercise: flags.ChainExercise = None,
+    expiry: flags.ChainExpiry = None,
+    underlying: flags.Underlying = None,
     steps: flags.Steps = None,
     tolerance: flags.Tolerance = None,
     device: flags.Device = None,
@@ -212,34 +241,54 @@ def chain(
     decimal: flags.Decimal = None,
     day_first: flags.DayFirst = None,
     sheet: flags.Sheet = None,
+    columns: flags.Columns = None,
 ) -> None:
     """Give the implied vols and Greeks of every contract in an option chain.
 
-    A quote with no vol gets the reason as its status, and is no error.
+    A quote with no vol gets the reason as its status, and is no error. The files may hold many
+    underlyings and dates; --as-of then selects one date.
     """
-    from jaxtree.cli.chain import run_chain
+    from jaxtree.cli import plots
+    from jaxtree.cli.chain import write_chain
     from jaxtree.cli.setup import choose_lattice, start
-    from jaxtree.tables.chain import ChainFlags, load
+    from jaxtree.tables.chains.vols import chain_vols
 
-    for path in (output, plot):
-        Output(path, form).protect(files)
+    Output(output, form).protect(files)
+    if plot:
+        Output(plot, None).protect(files)
+        plots.check(plot)
     pricer = start(choose_lattice("accurate", steps, tolerance=tolerance), device, cores)
-    terms = ChainFlags(
-        rate, spot, flags.today(as_of, day_first), div_yield, dividends or [], exercise
+    terms = flags.given(rate=rate, spot=spot, div_yield=div_yield, dividends=dividends)
+    terms |= flags.given(exercise=exercise, expiry=expiry, underlying=underlying)
+    terms |= flags.given(
+        as_of=as_of, day_count=day_count, expiry_time=expiry_time, calendar=calendar
     )
-    quoted = load(files, flags.reading(encoding, decimal, day_first, sheet), terms)
-    raise typer.Exit(1 if run_chain(pricer, quoted, Output(output, form), plot) else 0)
+    terms |= flags.reading(encoding, decimal, day_first, sheet, columns)
+    vols = chain_vols(
+        files,
+        desk_units=desk_units,
+        into="parts",
+        lattice=pricer.lattice,
+        mesh=pricer.mesh,
+        **terms,
+    )
+    raise typer.Exit(1 if write_chain(vols, Output(output, form), plot) else 0)
 
 
 @app.command()
 def calibrate(
     files: flags.Chains,
-    rate: Annotated[str, flags.RATE],
     output: Annotated[Path, flag("The market file to write.", "--output", "-o")],
-    spot: Annotated[str | None, flags.SPOT] = None,
+    rate: Annotated[str | None, flags.RATE] = None,
+    spot: flags.ChainSpots = None,
     as_of: flags.AsOf = None,
+    day_count: flags.DayCount = None,
+    expiry_time: flags.ExpiryTime = None,
+    calendar: flags.Calendar = None,
     dividends: flags.Dividends = None,
-    exercise: flags.ChainExercise = "american",
+    exercise: flags.ChainExercise = None,
+    expiry: flags.ChainExpiry = None,
+    underlying: flags.Underlying = None,
     min_days: Annotated[int, flag("The shortest expiry to fit; 14 if not given.")] = 14,
     max_days: Annotated[int, flag("The longest expiry to fit; 366 if not given.")] = 366,
     hold_out: Annotated[
@@ -257,6 +306,7 @@ def calibrate(
     decimal: flags.Decimal = None,
     day_first: flags.DayFirst = None,
     sheet: flags.Sheet = None,
+    columns: flags.Columns = None,
 ) -> None:
     """Fit a local vol surface and an implied yield to a chain's out-of-the-money quotes.
 
@@ -264,16 +314,22 @@ def calibrate(
     """
     from jaxtree.cli.calibrate import run_calibrate
     from jaxtree.cli.setup import choose_lattice, start
-    from jaxtree.tables.chain import ChainFlags, load
+    from jaxtree.tables.chains.terms import ChainTerms
     from jaxtree.tables.surface import FitOptions
 
-    for path in (output, plot):
+    for path in filter(None, (output, plot)):
         Output(path, None).protect(files)
     pricer = start(choose_lattice("accurate", steps), device, cores, graph=True)
-    terms = ChainFlags(rate, spot, flags.today(as_of, day_first), "0", dividends or [], exercise)
-    quoted = load(files, flags.reading(encoding, decimal, day_first, sheet), terms)
+    terms = flags.given(rate=rate, spot=spot, dividends=dividends)
+    terms |= flags.given(exercise=exercise, expiry=expiry, underlying=underlying)
+    terms |= flags.given(
+        as_of=as_of, day_count=day_count, expiry_time=expiry_time, calendar=calendar
+    )
+    terms |= flags.reading(encoding, decimal, day_first, sheet, columns)
     fitting = FitOptions(min_days, max_days, hold_out, smoothness, iterations)
-    raise typer.Exit(1 if run_calibrate(pricer, quoted, fitting, output, plot) else 0)
+    raise typer.Exit(
+        1 if run_calibrate(pricer, files, ChainTerms(**terms), fitting, output, plot) else 0
+    )
 
 
 def main() -> None:
@@ -283,14 +339,18 @@ def main() -> None:
     # Unwinding, unlike being killed, removes a half-written file.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace", write_through=False)
+        # A terminal needs its own encoding, but a file or a pipe gets what --output would.
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace", write_through=False)
     try:
         app()
-    except (InputError, OSError) as error:
-        report(f"error: {error}")
+    except (InputError, OSError, ClosedPipe) as error:
         # Python would fail again when it flushes at exit.
-        if isinstance(error, OSError):
+        if not isinstance(error, InputError) and sys.stdout is not None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, ClosedPipe):
+            sys.exit(141)  # as a shell reports SIGPIPE
+        report(f"error: {error}")
         sys.exit(2)
     except MemoryError:
         report("error: the machine ran out of memory: use fewer steps, or a smaller file")

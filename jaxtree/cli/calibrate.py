@@ -10,28 +10,35 @@ from jaxtree.core.checks import InputError
 from jaxtree.io.messages import report
 from jaxtree.markets.storage import save_market
 from jaxtree.runtime.progress import Progress
-from jaxtree.tables.chain import Quoted, implied_vols
+from jaxtree.tables.chains.chain import Chain
+from jaxtree.tables.chains.snapshot import Snapshot
+from jaxtree.tables.chains.terms import ChainTerms
+from jaxtree.tables.chains.vols import implied_vols
 from jaxtree.tables.pricer import Pricer
 from jaxtree.tables.surface import FitOptions, fit_surface
 
 
 def run_calibrate(
-    pricer: Pricer, chain: Quoted, options: FitOptions, output: Path, plot: Path | None
+    pricer: Pricer,
+    files: list[Path],
+    terms: ChainTerms,
+    options: FitOptions,
+    output: Path,
+    plot: Path | None,
 ) -> int:
     """Fit and save; return how many rows could not be read."""
     if plot:
         plots.check(plot)
     if not output.parent.is_dir() or output.is_dir():
         raise InputError(f"--output is '{output}': give a file in a folder that exists")
-    reporter = Reporter()
-    for quote in chain.quotes:
-        if quote.fault:
-            reporter.failure(f"{quote.source}: {quote.fault}")
+    chain, reporter = Snapshot.of(Chain(files, terms, pricer, fits_yield=True)), Reporter()
+    for failure in chain.failures:
+        reporter.failure(failure)
     with Progress("iterations", options.iterations, log=True):
         fit, chosen, held_out, model = fit_surface(chain, pricer, options)
-    save_market(output, fit.market, chain.as_of)
+    save_market(output, fit.market, chain.clock)
 
-    inside = (model >= chain.bid) & (model <= chain.ask)
+    inside = (model >= chain.rows.bid) & (model <= chain.rows.ask)
     ending = "converged" if fit.converged else "had not converged (see --iterations)"
     print(
         f"The fit {ending} after {len(fit.losses) - 1} iterations: "
@@ -45,7 +52,9 @@ def run_calibrate(
     if not fit.converged:
         report("warning: the surface was saved, but the fit had not converged")
     if plot:
-        prices = np.where(chosen, [model, chain.bid, chain.ask], np.nan)
-        line, bid, ask = implied_vols(chain, pricer, prices)[0]
-        plots.smiles(plot, chain, chosen, line, bid, ask, label="fitted")
+        rows = chain.rows.take(chosen)
+        prices = np.array([model[chosen], rows.bid, rows.ask])
+        line, bid, ask = implied_vols(chain.book(chosen), pricer, prices)[0]
+        title = f"{rows.underlying[0]} {rows.day[0]}".strip()
+        plots.smiles(plot, title, rows.years, rows.strike, rows.sign, line, bid, ask, "fitted")
     return reporter.finish()

@@ -2,32 +2,50 @@
 
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxtree.cli import plots
-from jaxtree.cli.reporter import Reporter
+from jaxtree.cli.results import write_results
 from jaxtree.io.messages import report
 from jaxtree.io.output import Output
-from jaxtree.runtime.progress import TRADES, Progress
-from jaxtree.tables.chain import Quoted, out_of_the_money, vols_and_greeks
-from jaxtree.tables.pricer import Pricer
+from jaxtree.tables.chains.snapshot import out_of_the_money
+from jaxtree.tables.chains.vols import VOLS
+from jaxtree.tables.results import Part, Parts
+
+PLOTTED = ("strike", "forward", "bid", "years", *VOLS)
 
 
-def run_chain(pricer: Pricer, chain: Quoted, output: Output, plot: Path | None) -> int:
-    """Write the vols and Greeks; return how many rows could not be read."""
+def write_chain(results: Parts, output: Output, plot: Path | None) -> int:
+    """Return how many rows could not be read."""
+    counts: Counter[str] = Counter()
+    sessions: dict[tuple[str, str], None] = {}  # the first two underlyings or days
+    shown: list[dict[str, Any]] = []
+
+    def watch(part: Part) -> None:
+        counts.update(part.columns["status"])
+        for cells in zip(*part.columns.values(), strict=True) if plot else ():
+            row = dict(zip(part.columns, cells, strict=True))
+            key = row["underlying"], (row["date"] or "")[:10]
+            if row["status"] == "ok" and len(sessions) < 2:
+                sessions[key] = None
+            if row["status"] == "ok" and key == next(iter(sessions)):
+                shown.append(row)
+
+    failed = write_results(results, output, watch)
+    by_status = ", ".join(f"{count:,} {name}" for name, count in counts.most_common())
+    report(f"{counts.total():,} contracts: {by_status}")
     if plot:
-        plots.check(plot)
-    with Progress(TRADES, log=True):
-        columns = vols_and_greeks(chain, pricer)
-    reporter = Reporter()
-    for quote in chain.quotes:
-        if quote.fault:
-            reporter.failure(f"{quote.source}: {quote.fault}")
-    output.write(list(columns), [list(columns.values())])
-    counts = ", ".join(f"{n:,} {name}" for name, n in Counter(columns["status"]).most_common())
-    report(f"{len(chain.quotes):,} contracts: {counts}")
-    if plot:
-        mid, bid, ask = (np.array(columns[f"{x}_vol"], float) for x in ("implied", "bid", "ask"))
-        plots.smiles(plot, chain, out_of_the_money(chain), mid, bid, ask)
-    return reporter.finish()
+        title = " ".join(next(iter(sessions), ())).strip()
+        if len(sessions) > 1:
+            report(f"warning: the plot is of {title} alone: choose with --underlying and --as-of")
+        _plot(plot, title, shown)
+    return failed
+
+
+def _plot(path: Path, title: str, rows: list[dict[str, Any]]) -> None:
+    strike, forward, bid, years, *vols = (np.array([x[k] for x in rows], float) for k in PLOTTED)
+    sign = np.array([1 if row["right"] == "call" else -1 for row in rows])
+    outside = out_of_the_money(sign, strike, forward, bid, years)
+    plots.smiles(path, title, *(x[outside] for x in (years, strike, sign, *vols)))

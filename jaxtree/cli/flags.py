@@ -1,16 +1,12 @@
 """The flags that several commands share."""
 
-from datetime import date
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from jaxtree.core.checks import InputError
-from jaxtree.io.cells import Notation
 from jaxtree.io.output import Format
-from jaxtree.io.tables import ReadOptions
-from jaxtree.tables.mistakes import read_flag
 
 
 def flag(text: str, *names: str, **settings: Any) -> Any:
@@ -21,12 +17,42 @@ def flag(text: str, *names: str, **settings: Any) -> Any:
 RIGHT = flag("call or put.")
 EXERCISE = flag("european (the default), american or bermudan.")
 SPOT = flag("Today's price of the asset.", metavar="NUMBER")
-EXPIRY = flag("Years from today, or a date with --as-of.")
-RATE = flag("Continuously compounded: 0.05 or 5%.", metavar="NUMBER")
+EXPIRY = flag("Years from today, or a date or timestamp with --as-of.")
+RATE = flag(
+    "Continuously compounded: 0.05 or 5%; or a curve of zero rates: 3m:4%,1y:4.2%.",
+    metavar="NUMBER",
+)
 VOL = flag("Annual: 0.25 or 25%.", metavar="NUMBER")
 DIV_YIELD = flag("Dividend yield or foreign rate; 0 if not given.", metavar="NUMBER")
 
-AsOf = Annotated[str | None, flag("Today's date.", metavar="DATE")]
+AsOf = Annotated[
+    str | None,
+    flag("Today's date, which means the close, or a timestamp: 2027-03-19T10:30.", metavar="DATE"),
+]
+DayCount = Annotated[
+    str | None,
+    flag(
+        "actual/365 (the default), actual/360, or business: variance then accrues on the 252 "
+        "trading days of a year, and interest on every day."
+    ),
+]
+ExpiryTime = Annotated[
+    str | None,
+    flag(
+        "The time of day that a date stands for, and the exchange's zone: 16:15, or "
+        "'15:30 Asia/Kolkata'. 16:00 in New York if not given.",
+        metavar="TIME",
+    ),
+]
+Calendar = Annotated[str | None, flag("The exchange whose business days count; XNYS if not given.")]
+DeskUnits = Annotated[
+    bool,
+    flag(
+        "Give vega and rho per point (0.01), and theta per day of the day count. Without it they "
+        "are per 1.00 and per year. Delta and gamma are always per 1 of the spot.",
+        "--desk-units",
+    ),
+]
 LatticeName = Annotated[
     str,
     flag(
@@ -60,36 +86,66 @@ OutputFile = Annotated[Path | None, flag("Write to this file.", "--output", "-o"
 Plot = Annotated[Path | None, flag("Draw the results into this file (.png, .svg or .pdf).")]
 
 Book = Annotated[
-    Path, typer.Argument(help="Trades as CSV, TSV, JSON, JSON Lines or xlsx; - for standard input.")
+    Path,
+    typer.Argument(
+        help="Trades as CSV, TSV, JSON, JSON Lines, xlsx or Parquet; - for standard input."
+    ),
 ]
 Encoding = Annotated[str | None, flag("The file's encoding, if it is found wrongly.")]
 Decimal = Annotated[str | None, flag("The decimal mark, . or , if the file leaves it in doubt.")]
 DayFirst = Annotated[bool | None, flag("How to read 03/04/2027.", "--day-first/--month-first")]
-Sheet = Annotated[str | None, flag("The sheet of a workbook that has several.")]
+Sheet = Annotated[
+    str | None, flag("The sheet of a workbook, or the file in a zip, that has several.")
+]
+Columns = Annotated[
+    list[str] | None,
+    flag("The column that holds a field; repeat for each.", "--column", metavar="FIELD=HEADER"),
+]
 
 Chains = Annotated[
     list[Path],
-    typer.Argument(help="Quotes from Cboe, yfinance or OptionMetrics, or a plain table."),
+    typer.Argument(help="Quotes as a vendor gives them, or a plain table."),
 ]
 Dividends = Annotated[
     list[str] | None,
-    flag("An ex-date and its cash; repeat for each.", "--dividend", metavar="DATE:CASH"),
+    flag("An ex-date and its cash; repeat for each.", "--dividend", metavar="[TICKER=]DATE:CASH"),
 ]
-ChainExercise = Annotated[str, flag("american (the default) or european.")]
+ChainSpots = Annotated[
+    list[str] | None,
+    flag(
+        "The price of the underlying, in place of the file's; repeat for each. Or implied, to take "
+        "it from put-call parity.",
+        "--spot",
+        metavar="[TICKER=]NUMBER",
+    ),
+]
+ChainExercise = Annotated[
+    str | None,
+    flag("american or european, for rows that do not say. By default only indexes are European."),
+]
+ChainExpiry = Annotated[str | None, flag("The expiry, if the file has none.", metavar="DATE")]
+Underlying = Annotated[str | None, flag("Take only this underlying.", metavar="TICKER")]
 
 
-def given(**flags: str | None) -> dict[str, str]:
+def given(**flags: Any) -> dict[str, Any]:
     return {name: text for name, text in flags.items() if text is not None}
 
 
-def today(as_of: str | None, day_first: bool | None = None) -> date | None:
-    return None if as_of is None else read_flag("as_of", as_of, Notation(day_first=day_first).date)
-
-
 def reading(
-    encoding: str | None, decimal: str | None, day_first: bool | None, sheet: str | None
-) -> ReadOptions:
-    mark = {"point": ".", "dot": ".", "comma": ","}.get(decimal or "", decimal)
-    if mark not in (None, ".", ","):
-        raise InputError(f"--decimal is '{decimal}': give . or ,")
-    return ReadOptions(encoding, mark, day_first, sheet)
+    encoding: str | None,
+    decimal: str | None,
+    day_first: bool | None,
+    sheet: str | None,
+    columns: list[str] | None,
+) -> dict[str, Any]:
+    """As the options of `price_book` and `chain_vols`."""
+    if faulty := [text for text in columns or () if "=" not in text]:
+        raise InputError(f"--column is '{faulty[0]}': give FIELD=HEADER, as in strike=K")
+    pairs = (text.split("=", 1) for text in columns or ())
+    return {
+        "encoding": encoding,
+        "decimal": {"point": ".", "dot": ".", "comma": ","}.get(decimal or "", decimal),
+        "day_first": day_first,
+        "sheet": sheet,
+        "columns": {field.strip().lower().replace("-", "_"): header for field, header in pairs},
+    }

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxtree.core.checks import InputError
-from jaxtree.io.output import whole_file
+from jaxtree.io.whole_file import whole_file
 
 ENDINGS = (".png", ".svg", ".pdf", ".jpg")
 MOST_PANELS = 48
@@ -51,31 +51,34 @@ def sweep(path: Path, columns: dict[str, np.ndarray], title: str) -> None:
 
 def smiles(
     path: Path,
-    chain: Any,
-    shown: np.ndarray,
+    title: str,
+    years: np.ndarray,
+    strikes: np.ndarray,
+    signs: np.ndarray,
     line: np.ndarray,
     bid: np.ndarray,
     ask: np.ndarray,
     label: str = "mid",
 ) -> None:
     """One panel per expiry: a line of vols, and a bar from the bid's to the ask's."""
-    terms = chain.contracts
-    times = np.unique(terms.expiry[shown])[:MOST_PANELS]
-    columns = min(max(len(times), 1), 4)
-    title = f"Implied vols of out-of-the-money options, spot {float(chain.market.spot):g}"
-    with figure(path, title, max(-(-len(times) // columns), 1), columns) as axes:
-        for axis, time in zip(axes, times, strict=False):
-            (rows,) = np.nonzero(shown & (terms.expiry == time))
-            rows = rows[np.argsort(terms.strike[rows])]
-            strikes = terms.strike[rows]
-            axis.vlines(
-                strikes, 100 * bid[rows], 100 * ask[rows], "tab:orange", label="bid to ask", lw=3
-            )
-            axis.plot(strikes, 100 * line[rows], lw=1, marker=".", ms=2, label=label)
-            axis.set(title=f"{time * 365:.0f} days", xlabel="strike", ylabel="vol, %")
-        for axis in axes[len(times) :]:
+    # Quotes of one expiry may be stamped minutes apart, and two expiries of a day are hours apart.
+    order = np.argsort(years)
+    panels = np.split(order, np.flatnonzero(np.diff(years[order]) > 3 / 24 / 365) + 1)
+    panels = [rows[np.argsort(strikes[rows])] for rows in panels[:MOST_PANELS] if len(rows)]
+    columns = min(max(len(panels), 1), 4)
+    title = ": ".join(filter(None, (title, "Implied vols of out-of-the-money options")))
+    with figure(path, title, max(-(-len(panels) // columns), 1), columns) as axes:
+        for axis, rows in zip(axes, panels, strict=False):
+            for sign, right, colour in ((-1, "puts", "tab:orange"), (1, "calls", "tab:green")):
+                own = rows[signs[rows] == sign]
+                bars = strikes[own], 100 * bid[own], 100 * ask[own]
+                axis.vlines(*bars, colour, label=f"{right}, bid to ask", lw=3)
+            axis.plot(strikes[rows], 100 * line[rows], lw=1, marker=".", ms=2, label=label)
+            days = f"{years[rows[0]] * 365:.1f}".removesuffix(".0")
+            axis.set(title=f"{days} days", xlabel="strike", ylabel="vol, %")
+        for axis in axes[len(panels) :]:
             axis.set_axis_off()
-        if len(times):
+        if panels:
             axes[0].legend()
 
 

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from datetime import date
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +10,15 @@ import numpy as np
 from jaxtree.cli import plots
 from jaxtree.cli.reporter import Reporter
 from jaxtree.core.checks import AccuracyWarning, InputError
+from jaxtree.core.clock import Clock
 from jaxtree.io.cells import Notation
 from jaxtree.io.output import Output
 from jaxtree.measures.greeks import greeks
 from jaxtree.runtime.progress import TRADES, Progress
 from jaxtree.runtime.settings import configure
-from jaxtree.tables.mistakes import read_flag
+from jaxtree.tables.options import read_field
 from jaxtree.tables.pricer import GREEKS, Pricer, accuracy_messages
-from jaxtree.tables.products import FIELDS, PRODUCTS
+from jaxtree.tables.products import PRODUCTS
 
 # Beyond this it is writing the rows that takes the time. Python has no limit.
 MAX_STRIKES = 1_000_000
@@ -30,15 +31,17 @@ def run_sweep(
     pricer: Pricer,
     strike_range: str,
     flags: dict[str, str],
-    as_of: date | None,
+    clock: Clock | None,
+    desk_units: bool,
     output: Output,
     plot: Path | None,
 ) -> None:
-    notation, strikes = Notation(as_of, "?"), parse_strikes(strike_range)
+    notation, strikes = Notation(clock, "?"), parse_strikes(strike_range)
     if times := flags.get("exercise_times"):
         flags["exercise_times"] = times if "[" in times else json.dumps(times.split(","))
-    given = {n: read_flag(n, text, getattr(notation, FIELDS[n])) for n, text in flags.items()}
-    book = PRODUCTS["vanilla"].build(given | {"strike": strikes})
+    given = {name: read_field(name, text, notation) for name, text in flags.items()}
+    with clock or nullcontext():
+        book = PRODUCTS["vanilla"].build(given | {"strike": strikes})
     output.protect([])
     if plot:
         plots.check(plot)
@@ -49,7 +52,10 @@ def run_sweep(
         Progress(TRADES, len(strikes), log=True),
         warnings.catch_warnings(record=True, category=AccuracyWarning, action="always") as caught,
     ):
-        results = greeks(book.contract, book.market, pricer.lattice, mesh=pricer.mesh).to_dict()
+        found = greeks(book.contract, book.market, pricer.lattice, mesh=pricer.mesh)
+    if desk_units:
+        found = found.in_desk_units(clock.days_in_year if clock else 365)
+    results = found.to_dict()
     reporter = Reporter()
     for warning in caught:
         if (errors := getattr(warning.message, "errors", None)) is None:

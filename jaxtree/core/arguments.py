@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtree.core.checks import Check, InputError, enforce, for_all
 from jaxtree.core.terms import SAME_DATE, Numbers
-from jaxtree.core.times import durations_as_years, holds_times
+from jaxtree.core.times import holds_times, times_as_years
 
 Names: TypeAlias = str | Sequence[Any] | np.ndarray
 
@@ -38,13 +38,13 @@ def numbers(name: str, value: Any) -> Numbers:
 
 
 def years(name: str, value: Any) -> Numbers:
-    """Times from today, given as years or as durations."""
-    return numbers(name, durations_as_years(name, value))
+    """Times from today, given as years or durations, or as dates if a clock is running."""
+    return numbers(name, times_as_years(name, value))
 
 
 def date_lists(name: str, value: Any) -> Numbers:
     """A list of times, or one list per trade. Shorter lists are filled with infinity: never."""
-    return number_lists(name, durations_as_years(name, value))
+    return number_lists(name, times_as_years(name, value))
 
 
 def number_lists(name: str, value: Any) -> Numbers:

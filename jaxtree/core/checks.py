@@ -50,6 +50,10 @@ class InputWarning(UserWarning):
     """An input that is valid, but probably not what was meant."""
 
 
+class TableWarning(InputWarning):
+    """About a file or a table as a whole, or an option given with it."""
+
+
 def users_stack_level() -> int:
     """The `stacklevel` that has the caller's warning point at the line that called jaxtree."""
     frame, level = sys._getframe(1), 1

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxtree.core.checks import Check, InputError, enforce
 from jaxtree.core.display import shown
-from jaxtree.core.times import durations_as_years, holds_times
+from jaxtree.core.times import holds_times, times_as_years
 
 # Inputs stay NumPy arrays until they are priced, so that building a trade runs no JAX operation.
 Numbers: TypeAlias = Any
@@ -78,7 +78,7 @@ class Terms(Module, metaclass=_QuicklyBuilt):
     def __check_init__(self) -> None:
         for name, value in list(vars(self).items()):  # a user's class keeps what it was given
             if holds_times(value):
-                object.__setattr__(self, name, np.asarray(durations_as_years(name, value)))
+                object.__setattr__(self, name, np.asarray(times_as_years(name, value)))
         self._validate()
 
     def _validate(self) -> None:

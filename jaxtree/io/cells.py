@@ -2,17 +2,17 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date, datetime
-from functools import lru_cache
-from typing import Any
+from datetime import date, timedelta
+from typing import Any, Self
 
-from jaxtree.core.times import DAYS_IN_YEAR
-from jaxtree.io.records import parse_json
-from jaxtree.io.tables import ABSENT, ReadOptions
+from jaxtree.core.clock import Clock, Moment, as_moment
+from jaxtree.core.times import YEAR
+from jaxtree.io.dates import LEAST_DATE_NUMBER, from_number, from_text
+from jaxtree.io.records import ABSENT, Percent, parse_json
+from jaxtree.io.tables import ReadOptions
 
 _CURRENCY = re.compile(r"US\$|[$€£¥]|\b(USD|EUR|GBP|CHF|JPY)\b")
 # The ways to write a number, by decimal mark. Groups of thousands must have three digits.
@@ -23,8 +23,10 @@ _FORMS = {
     for mark, other in (".,", ",.")
 }
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
-_RIGHTS = {"c": "call", "calls": "call", "p": "put", "puts": "put"}
+_RIGHTS = dict.fromkeys(("c", "calls", "ce"), "call") | dict.fromkeys(("p", "puts", "pe"), "put")
 _STYLES = {"e": "european", "eu": "european", "a": "american", "am": "american", "b": "bermudan"}
+
+UNCALCULATED = "that formula was never calculated: open the file in Excel, and save it again"
 
 
 def is_blank(cell: Any) -> bool:
@@ -47,39 +49,22 @@ def _readings(text: str) -> dict[str, float]:
     }
 
 
-@lru_cache(maxsize=65_536)
-def _dates(text: str) -> dict[bool, date]:
-    """The date if the day comes first, and if the month does, as far as each makes sense."""
-    with suppress(ValueError):
-        return dict.fromkeys((True, False), datetime.fromisoformat(text).date())
-    from dateutil import parser
+def is_percentage(cell: Any) -> bool:
+    return isinstance(cell, Percent) or "%" in str(cell)
 
-    year_first, found = bool(re.match(r"\d{4}\D", text)), {}
-    numeric = re.match(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]", text)
-    for day_first in (True, False):
-        if numeric and int(numeric[2 if day_first else 1]) > 12:
-            continue  # dateutil would swap them
-        with suppress(ValueError, ArithmeticError), warnings.catch_warnings(action="ignore"):
-            # Two defaults show up any part that the text leaves out.
-            one, other = (
-                parser.parse(
-                    text,
-                    default=datetime(year, part, part),
-                    dayfirst=day_first and not year_first,
-                    ignoretz=True,
-                ).date()
-                for year, part in ((2000, 1), (2004, 3))
-            )
-            if one == other:
-                found[day_first] = one
-    return found
+
+def is_dated(cell: Any) -> bool:
+    """Whether a time is given as a date, rather than as years or a duration."""
+    if isinstance(cell, str):
+        return min(_readings(cell).values(), default=math.inf) >= LEAST_DATE_NUMBER
+    return isinstance(cell, date) or (isinstance(cell, int | float) and cell >= LEAST_DATE_NUMBER)
 
 
 @dataclass(frozen=True)
 class Notation:
     """How a file writes its values. None means that nothing has settled it."""
 
-    as_of: date | None = None
+    clock: Clock | None = None
     decimal: str | None = "."
     day_first: bool | None = None
 
@@ -89,9 +74,9 @@ class Notation:
         numbers: Iterable[Any],
         dates: Iterable[Any],
         delimiter: str | None,
-        as_of: date | None,
+        clock: Clock | None,
         options: ReadOptions,
-    ) -> "Notation":
+    ) -> Self:
         """Settle the conventions from the flags, or from cells that can be read only one way."""
         marks: set[str] = set()
         for cell in {cell for cell in numbers if isinstance(cell, str)}:
@@ -100,11 +85,12 @@ class Notation:
                 marks.update(found)
         if not marks and delimiter in (",", None):
             marks = {"?"}  # 1.250 is then plain, but 1,250 is still in doubt
-        texts = {cell.strip() for cell in dates if isinstance(cell, str) and not _readings(cell)}
-        orders = {next(iter(found)) for found in map(_dates, texts) if len(found) == 1}
+        texts = {cell.strip()[:100] for cell in dates if isinstance(cell, str)}
+        readings = (from_text(text) for text in texts if not _readings(text))
+        orders = {next(iter(found)) for found in readings if len(found) == 1}
         decimal = options.decimal or (marks.pop() if len(marks) == 1 else None)
         day_first = orders.pop() if len(orders) == 1 else None
-        return cls(as_of, decimal, day_first if options.day_first is None else options.day_first)
+        return cls(clock, decimal, day_first if options.day_first is None else options.day_first)
 
     @property
     def points_are_decimal(self) -> bool:
@@ -147,34 +133,46 @@ class Notation:
     def product(self, cell: Any) -> str:
         return self.name(cell).replace("-", "_")
 
-    def date(self, cell: Any) -> date:
-        found = _dates(str(cell).strip()[:100])
+    def moment(self, cell: Any) -> Moment:
+        if isinstance(cell, date):
+            return as_moment("", cell)
+        if not isinstance(cell, str) or _readings(cell):
+            return from_number(self.number(cell))
+        found = from_text(cell.strip()[:100])
         if len(set(found.values())) > 1 and self.day_first is None:
             raise ValueError(
                 f"that is {found[True]} or {found[False]}: give --day-first or --month-first"
             )
         if not found:
-            raise ValueError("give a date, such as 2027-03-19")
+            raise ValueError("give a date such as 2027-03-19, or 2027-03-19T10:30-04:00")
         if self.day_first is not None and self.day_first not in found:
             raise ValueError(
                 f"other dates have the {'day' if self.day_first else 'month'} first: write it so"
             )
         return found.get(bool(self.day_first)) or next(iter(found.values()))
 
-    def time(self, cell: Any) -> float:
-        """Years from today, given as such or as a date (Actual/365)."""
-        text = str(cell).strip()
-        compact_date = re.fullmatch(r"(19|20|21)\d{6}", text)
-        if not compact_date and (not isinstance(cell, str) or _readings(text)):
+    def years_or_moment(self, cell: Any) -> float | Moment:
+        if isinstance(cell, timedelta):
+            return self.clock.years(cell) if self.clock else cell / YEAR
+        if not is_dated(cell):
             return self.number(cell)
-        if not _dates(text[:100]):
+        if isinstance(cell, str) and not (_readings(cell) or from_text(cell.strip()[:100])):
             raise ValueError("give years from today, or a date such as 2027-03-19")
-        if self.as_of is None:
-            raise ValueError("give --as-of DATE, to count from")
-        return (self.date(text) - self.as_of).days / DAYS_IN_YEAR
+        return self.moment(cell)
+
+    def time(self, cell: Any) -> float:
+        """Years from today, given as such, as a duration or as a date."""
+        if isinstance(when := self.years_or_moment(cell), float):
+            return when
+        if self.clock is None:
+            raise ValueError(f"that is {when}, so give --as-of DATE, to count from")
+        return self.clock.years(when)
 
     def days(self, cell: Any) -> float:
-        return self.number(cell) / DAYS_IN_YEAR
+        """Calendar days from today."""
+        if not isinstance(cell, timedelta) and abs(self.number(cell)) > 100_000:
+            raise ValueError("give the days until expiry")
+        return self.time(cell if isinstance(cell, timedelta) else timedelta(self.number(cell)))
 
     def items(self, cell: Any) -> list[Any]:
         if isinstance(cell, str) and cell.lstrip().startswith("["):
@@ -208,13 +206,22 @@ class Notation:
             raise ValueError("give a square matrix, such as [[1, 0.5], [0.5, 1]]")
         return [self.fractions(row) for row in rows]
 
+    def field(self, reader: str, header: str, cells: list[Any]) -> tuple[list[Any], dict[int, str]]:
+        """`column`, with a whole message for each bad cell. A % in the header counts for all."""
+        read = cells
+        if "%" in header:  # and is then an error in any field but a fraction
+            shows_it = is_percentage if reader.startswith("fraction") else lambda _: False
+            read = [x if is_blank(x) or shows_it(x) else f"{x}%" for x in cells]
+        values, remedies = self.column(reader, read)
+        return values, {k: f"{header} is {str(cells[k])[:60]!r}: {x}" for k, x in remedies.items()}
+
     def column(self, reader: str, cells: list[Any]) -> tuple[list[Any], dict[int, str]]:
         """Each cell read by the method `reader`, or None; and the remedy for each bad one."""
         if reader in ("number", "fraction", "time") and self.points_are_decimal:
             with suppress(TypeError, ValueError, OverflowError):
                 values = list(map(float, cells))
-                # Anything larger may be a date, and NaN fails the comparison too.
-                if all(abs(value) < 1e7 for value in values) and bool not in set(map(type, cells)):
+                most = LEAST_DATE_NUMBER if reader == "time" else math.inf  # NaN fails this too
+                if all(abs(value) < most for value in values) and bool not in set(map(type, cells)):
                     return values, {}
         read = getattr(self, reader)
         known: dict[str, Any] = {}
@@ -231,5 +238,5 @@ class Notation:
                     known[cell] = results[-1]
             except ValueError as remedy:
                 results.append(None)
-                remedies[row] = str(remedy)
+                remedies[row] = UNCALCULATED if str(cell).startswith("=") else str(remedy)
         return results, remedies

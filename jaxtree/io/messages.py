@@ -1,6 +1,9 @@
 """Words for a terminal, which may quote a file that cannot be trusted."""
 
 import sys
+import warnings
+
+from jaxtree.core.checks import TableWarning, users_stack_level
 
 
 def printable(text: str) -> str:
@@ -11,4 +14,14 @@ def printable(text: str) -> str:
 
 
 def report(message: str) -> None:
-    print(printable(message[:1000]), file=sys.stderr)
+    if sys.stderr is not None:
+        print(printable(message[:1500]), file=sys.stderr)
+
+
+def warn(message: str) -> None:
+    warnings.warn(printable(message), TableWarning, users_stack_level())
+
+
+def listed(items: list[str], most: int = 5) -> str:
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more

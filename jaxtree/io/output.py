@@ -1,15 +1,12 @@
-"""Write rows as an aligned table, CSV or JSON, to a stream or to a file that appears whole."""
+"""Write rows as an aligned table, CSV, JSON or Parquet, to a stream or to a file."""
 
 import csv
 import json
 import math
 import os
 import re
-import shutil
 import sys
-import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from itertools import chain, islice
@@ -17,10 +14,16 @@ from pathlib import Path
 from typing import IO, Any
 
 from jaxtree.core.checks import InputError
+from jaxtree.io.column_types import as_text, time_as_text
 from jaxtree.io.messages import printable
-from jaxtree.io.tables import ABSENT
+from jaxtree.io.parquet import load_pyarrow, write_parquet
+from jaxtree.io.records import ABSENT
+from jaxtree.io.whole_file import whole_file
 
 Columns = Sequence[Sequence[Any]]
+
+# In an aligned table a longer cell juts out, rather than have every other row padded to match.
+WIDEST_COLUMN = 80
 
 _FORMULA = re.compile(r"\s*(?:[=@]|[+-](?![\d.,]*(?:[eE][+-]?\d+)?\s*%?$))")
 
@@ -29,6 +32,11 @@ class Format(StrEnum):
     table = "table"
     csv = "csv"
     json = "json"
+    parquet = "parquet"
+
+
+class ClosedPipe(Exception):
+    """Whatever was reading the results has had enough, as `head` does."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +48,7 @@ class Output:
 
     @property
     def form(self) -> Format:
-        endings = {".csv": Format.csv, ".json": Format.json}
+        endings = {".csv": Format.csv, ".json": Format.json, ".parquet": Format.parquet}
         return self.chosen or endings.get(
             self.path.suffix.lower() if self.path else "", Format.table
         )
@@ -51,7 +59,13 @@ class Output:
         return self.form is not Format.csv
 
     def protect(self, inputs: Iterable[Path | None]) -> None:
+        """Fail before the work, if the results could not be written or would replace an input."""
+        if self.form is Format.parquet:
+            load_pyarrow()
         if self.path is None:
+            if sys.stdout is None or self.form is Format.parquet:
+                why = "is closed" if sys.stdout is None else "does not take Parquet"
+                raise InputError(f"standard output {why}: give --output FILE")
             return
         if self.path.suffix.lower() in (".xlsx", ".xls"):
             raise InputError(f"--output is {self.path}: write .csv, which a spreadsheet opens")
@@ -62,56 +76,18 @@ class Output:
 
     def write(self, header: Sequence[str], chunks: Iterable[Columns]) -> None:
         """Each chunk has one list per column. None is a missing value."""
-        writer = {Format.table: _table, Format.csv: _csv, Format.json: _json}[self.form]
-        if self.path is not None:
-            with whole_file(self.path) as file:
-                writer(file, header, chunks)
-            return
-        # Nothing is printed until the first rows are in hand, so an unusable file prints nothing.
-        rest = iter(chunks)
-        writer(sys.stdout, header, chain(list(islice(rest, 1)), rest))
-        sys.stdout.flush()
-
-
-@contextmanager
-def whole_file(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
-    """Write beside `path` and rename at the end, so that a failure leaves no partial file."""
-    options: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
-    if "b" not in mode:
-        options["errors"] = "backslashreplace"  # JSON can hold half of a surrogate pair
-    target, temporary = Path(os.path.realpath(path)), None
-    try:
-        if path.exists() and not path.is_file():  # a device or a pipe cannot be replaced
-            with open(path, mode, **options) as file:
-                yield file
-            return
-        # The work goes into a file with no name, so that even being killed leaves nothing behind.
-        with tempfile.TemporaryFile(mode + "+", dir=target.parent, **options) as work:
-            yield work
-            work.seek(0)
-            handle, temporary = tempfile.mkstemp(dir=target.parent, prefix=".jaxtree.")
-            with open(handle, mode, **options) as file:
-                shutil.copyfileobj(work, file)
-                file.flush()
-                os.fsync(handle)
-        umask = os.umask(0)
-        os.umask(umask)
-        os.chmod(temporary, target.stat().st_mode if target.exists() else 0o666 & ~umask)
-        os.replace(temporary, target)
-        temporary = None
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}") from None
-    finally:
-        if temporary:
-            os.unlink(temporary)
-
-
-def _text(cell: Any) -> str:
-    if isinstance(cell, str):
-        return cell
-    return "" if cell is None or cell is ABSENT else json.dumps(cell)
+        writer: Any = {"table": _table, "csv": _csv, "json": _json}.get(self.form, write_parquet)
+        try:
+            if self.path is not None:
+                with whole_file(self.path, "wb" if self.form is Format.parquet else "w") as file:
+                    writer(file, header, chunks)
+                return
+            # The first rows are in hand before any is printed, so an unusable file prints nothing.
+            rest = iter(chunks)
+            writer(sys.stdout, header, chain(list(islice(rest, 1)), rest))
+            sys.stdout.flush()
+        except BrokenPipeError:
+            raise ClosedPipe from None
 
 
 def _inert(column: Sequence[Any]) -> Sequence[Any]:
@@ -119,21 +95,24 @@ def _inert(column: Sequence[Any]) -> Sequence[Any]:
     kinds = set(map(type, column))
     if kinds <= {float, type(None)}:
         return column
-    texts = column if kinds == {str} else list(map(_text, column))
+    texts = column if kinds == {str} else list(map(as_text, column))
     if any("\r" in x for x in texts):  # the writer would leave a lone one unquoted
         texts = [x.replace("\r\n", "\n").replace("\r", "\n") for x in texts]
     return [f"'{x}" if x[:1] in "=+-@\t\n " and _FORMULA.match(x) else x for x in texts]
 
 
 def _csv(stream: IO[str], header: Sequence[str], chunks: Iterable[Columns]) -> None:
-    writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(_inert(header))
+    def cells(column: Sequence[Any]) -> Sequence[Any]:
+        return [printable(as_text(x)) for x in _inert(column)] if on_screen else _inert(column)
+
+    writer, on_screen = csv.writer(stream, lineterminator="\n"), stream.isatty()
+    writer.writerow(cells(header))
     for columns in chunks:
-        writer.writerows(zip(*map(_inert, columns), strict=True))
+        writer.writerows(zip(*map(cells, columns), strict=True))
 
 
 def _json(stream: IO[str], header: Sequence[str], chunks: Iterable[Columns]) -> None:
-    separator, encode = "\n", json.JSONEncoder(allow_nan=False).encode
+    separator, encode = "\n", json.JSONEncoder(allow_nan=False, default=time_as_text).encode
     stream.write("[")
     for columns in chunks:
         for row in zip(*columns, strict=True):
@@ -143,7 +122,7 @@ def _json(stream: IO[str], header: Sequence[str], chunks: Iterable[Columns]) -> 
             try:
                 text = encode(record)
             except ValueError:  # JSON has no NaN, so one from the input goes out as text
-                text = json.dumps(json.loads(json.dumps(record), parse_constant=str))
+                text = json.dumps(json.loads(as_text(record), parse_constant=str))
             stream.write(separator + text)
             separator = ",\n"
     stream.write("\n]\n")
@@ -157,7 +136,7 @@ def _table(stream: IO[str], header: Sequence[str], chunks: Iterable[Columns]) ->
         numeric = [any(isinstance(cell, float) for cell in column) for column in columns]
         if not widths:
             texts = [[name, *column] for name, column in zip(header, texts, strict=True)]
-            widths = [max(map(len, column)) for column in texts]
+            widths = [max(len(x) * (len(x) <= WIDEST_COLUMN) for x in column) for column in texts]
         for row in zip(*texts, strict=True):
             cells = zip(row, widths, numeric, strict=True)
             line = "  ".join(text.rjust(n) if right else text.ljust(n) for text, n, right in cells)
@@ -174,6 +153,6 @@ def _shown(column: Sequence[Any]) -> list[str]:
     exact = (n for n in range(most) if all(round(cell, n) == cell for cell in floats))
     decimals = next(exact, most)
     return [
-        f"{cell:z.{decimals}f}" if isinstance(cell, float) else printable(_text(cell))
+        f"{cell:z.{decimals}f}" if isinstance(cell, float) else printable(as_text(cell))
         for cell in column
     ]

@@ -1,10 +1,11 @@
-"""Split CSV, xlsx, JSON and JSON Lines files into numbered rows."""
+"""Split CSV, JSON and JSON Lines files into numbered rows."""
 
 import csv
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from enum import Enum
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,29 @@ TITLE_ROWS = 100
 UNREAD = "unread"
 
 _SPACE = re.compile(r"\s*")
+
+
+class _Absent(Enum):
+    ABSENT = ""
+
+    def __str__(self) -> str:
+        return ""
+
+    def __bool__(self) -> bool:
+        return False
+
+
+# The cell of a JSON record that lacks the key, as opposed to one that holds null.
+ABSENT: Any = _Absent.ABSENT
+
+
+class Percent(float):
+    """A number that a workbook shows as a percentage, and holds as a fraction."""
+
+
+def check_cell_sizes(row: int, cells: Iterable[Any]) -> None:
+    if any(isinstance(cell, str) and len(cell) > MAX_CELL for cell in cells):
+        raise InputError(f"row {row}: a cell is over the limit of {MAX_CELL:,} characters")
 
 
 def find_delimiter(path: Path, encoding: str, score: Callable[[list[Any]], int]) -> str:
@@ -57,42 +81,6 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
     return any(
         line.count(delimiter) >= 3 and re.search(rf"\{delimiter}\d", line) for line in later_lines
     )
-
-
-def xlsx_rows(path: Path, sheet: str | None) -> Iterator[tuple[int, list[Any]]]:
-    try:
-        import openpyxl
-    except ImportError:
-        raise InputError(
-            'xlsx needs openpyxl: run pip install ".[xlsx]" in the jaxtree folder'
-        ) from None
-    try:
-        with open(path, "rb") as file:
-            values, formulas = (
-                openpyxl.load_workbook(file, read_only=True, data_only=v) for v in (True, False)
-            )
-            for page in (*values.worksheets, *formulas.worksheets):
-                page.reset_dimensions()  # some programs write them wrongly
-            filled = [page.title for page in values.worksheets if any(map(any, page.values))]
-            if sheet not in filled and (sheet or len(filled) != 1):
-                raise InputError(f"its sheets with data are {filled}: name one with --sheet")
-            rows = zip(
-                values[sheet or filled[0]].values, formulas[sheet or filled[0]].values, strict=True
-            )
-            for number, (row, written) in enumerate(rows, 1):
-                # A formula that was never calculated is not a blank, which would take a default.
-                pairs = zip(row, written, strict=True)
-                yield number, [_plain(text if value is None else value) for value, text in pairs]
-    except InputError:
-        raise
-    except Exception as error:  # a damaged workbook can fail in any of openpyxl's parsers
-        raise InputError(f"it is not a readable xlsx workbook ({error})") from None
-
-
-def _plain(cell: Any) -> Any:
-    if isinstance(cell, str | int | float):
-        return cell
-    return "" if cell is None else str(cell).removesuffix(" 00:00:00")
 
 
 def json_records(path: Path, encoding: str) -> Iterator[tuple[int, dict[str, Any], str | None]]:

@@ -1,17 +1,12 @@
-"""Open a file, a pipe or standard input as text that can be read more than once."""
+"""Find out how a file's text is encoded."""
 
-import atexit
 import codecs
-import os
-import shutil
-import sys
-import tempfile
+import re
 from collections.abc import Callable
 from pathlib import Path
 
 from jaxtree.core.checks import InputError
-
-BLOCK = 1 << 20
+from jaxtree.io.unpacking import BLOCK, Scratch
 
 # UTF-32's marks come first, since one of them starts with UTF-16's.
 MARKS = (
@@ -24,20 +19,10 @@ MARKS = (
 CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "big5"]
 
 
-def rereadable(path: Path) -> Path:
-    """The path itself, or a temporary copy of a pipe or of standard input ("-")."""
-    if str(path) != "-" and path.is_file():
-        return path
-    with sys.stdin.buffer if str(path) == "-" else open(path, "rb") as source:
-        handle, copy = tempfile.mkstemp(prefix="jaxtree.")
-        atexit.register(os.unlink, copy)
-        with open(handle, "wb") as file:
-            shutil.copyfileobj(source, file)
-    return Path(copy)
-
-
-def find_encoding(path: Path, given: str | None, warn: Callable[[str], None]) -> str:
-    """An encoding in which the whole file decodes."""
+def as_text_file(
+    path: Path, given: str | None, scratch: Scratch, warn: Callable[[str], None]
+) -> tuple[Path, str]:
+    """The file or a mended copy, and an encoding in which all of it decodes."""
     with open(path, "rb") as file:
         start = file.read(4096)
     marked = next((name for mark, name in MARKS if start.startswith(mark)), None)
@@ -45,7 +30,10 @@ def find_encoding(path: Path, given: str | None, warn: Callable[[str], None]) ->
         marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     encoding = marked or given or "utf-8"
     if (bad := _first_bad_block(path, encoding)) is None:
-        return encoding
+        return path, encoding
+    if not given and encoding.startswith("utf-8") and (mended := _mended(path, scratch)):
+        warn("it is UTF-8 but for some stray bytes, which were read as cp1252")
+        return mended, encoding
     if marked or given:
         raise InputError(f"it is not valid {encoding}: save it as UTF-8, or give --encoding")
 
@@ -58,8 +46,28 @@ def find_encoding(path: Path, given: str | None, warn: Callable[[str], None]) ->
     ):
         if _first_bad_block(path, page) is None:
             warn(f"it is not UTF-8, so it was read as {page}: if text looks wrong, give --encoding")
-            return page
+            return path, page
     raise InputError("it is not text in a known encoding: save it as UTF-8, or give --encoding")
+
+
+def _mended(path: Path, scratch: Scratch) -> Path | None:
+    """A copy in UTF-8, if its characters show that it is already that but for a few bytes."""
+
+    def as_cp1252(stray: re.Match[str]) -> str:
+        return stray[0].encode(errors="surrogateescape").decode("cp1252", "replace")
+
+    sound = strays = 0
+    with (
+        open(path, encoding="utf-8", errors="surrogateescape", newline="") as file,
+        open(copy := scratch.new(), "w", encoding="utf-8", newline="") as mended,
+    ):
+        while text := file.read(BLOCK):
+            text, count = re.subn("[\udc80-\udcff]", as_cp1252, text)
+            strays += count
+            sound += len(text) - len(text.encode("ascii", "ignore")) - count
+            mended.write(text)
+    # Text in an Asian code page has some pairs of bytes that are UTF-8 by chance.
+    return copy if sound >= strays * (1 if strays <= 2 else 3) else None
 
 
 def _first_bad_block(path: Path, encoding: str) -> bytes | None:

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxtree.core.arguments import numbers
 from jaxtree.core.checks import Check, InputError, finite, for_all, not_negative, positive
+from jaxtree.core.clock import refuse_business_days
 from jaxtree.core.terms import Numbers, is_traced
 from jaxtree.markets.market import AnyMarket
 from jaxtree.markets.percentages import warn_of_percentages
@@ -37,6 +38,7 @@ class CorrelatedMarket(AnyMarket):
     def __init__(
         self, spots: Numbers, rate: Numbers, vols: Numbers, corr: Numbers, div_yields: Numbers = 0.0
     ) -> None:
+        refuse_business_days("a market of several assets")
         self.spots = numbers("spots", spots)
         count = self.spots.shape[-1] if self.spots.ndim else 0
         if not 1 <= count <= MAX_ASSETS:

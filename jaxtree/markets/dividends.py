@@ -10,7 +10,7 @@ from jax import Array
 from jaxtree.core.arguments import date_lists, numbers
 from jaxtree.core.checks import Check, InputError, for_all
 from jaxtree.core.terms import SAME_DATE, Numbers
-from jaxtree.core.times import durations_as_years, holds_times
+from jaxtree.core.times import holds_times, times_as_years
 
 NEVER = [np.inf, 0.0]
 
@@ -63,7 +63,7 @@ def pad_pairs(table: np.ndarray, count: int) -> np.ndarray:
 
 
 def _with_years(name: str, value: Any) -> Any:
-    """Pairs, at any depth, with durations for times as years."""
+    """Pairs, at any depth, with durations and dates as years."""
     if hasattr(value, "iter_rows"):  # a polars table
         value = list(value.iter_rows())
     if not isinstance(value, list | tuple):
@@ -71,7 +71,7 @@ def _with_years(name: str, value: Any) -> Any:
             return value
         value = np.asarray(value).tolist()
     if len(value) == 2 and not isinstance(value[0], list | tuple | None) and not np.ndim(value[0]):
-        return [durations_as_years(name, value[0]), value[1]]
+        return [times_as_years(name, value[0]), value[1]]
     return [_with_years(name, item) for item in value]
 
 

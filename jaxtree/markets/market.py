@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Iterator
+from types import EllipsisType
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jax import Array
 from jaxtree.core.arguments import numbers
 from jaxtree.core.checks import Check, finite, not_negative, positive
 from jaxtree.core.terms import Numbers, Terms
+from jaxtree.markets.closures import Closures
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dividends import DividendSchedule, check_pairs, pad_pairs, pairs
 from jaxtree.markets.local_vol import LocalVol
@@ -55,7 +57,7 @@ class Market(AnyMarket):
     Rates and vols are annual fractions, continuously compounded. Each is a number, an array or a
     `Curve`, and the vol may be a `LocalVol`. `dividends` is [[time, cash], ...]: the spot
     drops to max(S - cash, 0), and the vol applies to the whole spot. `proportional_dividends`
-    is [[time, fraction], ...].
+    is [[time, fraction], ...]. `closures` comes from a running `Clock` of business days.
     """
 
     spot: Numbers
@@ -64,6 +66,7 @@ class Market(AnyMarket):
     div_yield: Numbers
     dividends: Numbers | None
     proportional_dividends: Numbers | None
+    closures: Closures | None
 
     own_axes: ClassVar = {"dividends": 2, "proportional_dividends": 2}
     paddings: ClassVar = dict.fromkeys(own_axes, pad_pairs)
@@ -76,6 +79,8 @@ class Market(AnyMarket):
         div_yield: Numbers | Curve = 0.0,
         dividends: Any = None,
         proportional_dividends: Any = None,
+        *,
+        closures: Closures | EllipsisType | None = ...,
     ) -> None:
         self.spot = numbers("spot", spot)
         self.rate = _level("rate", rate)
@@ -83,6 +88,7 @@ class Market(AnyMarket):
         self.div_yield = _level("div_yield", div_yield)
         self.dividends = pairs("dividends", dividends)
         self.proportional_dividends = pairs("proportional_dividends", proportional_dividends)
+        self.closures = Closures.of_running_clock() if closures is ... else closures
 
     def _validate(self) -> None:
         super()._validate()
@@ -122,14 +128,22 @@ class Market(AnyMarket):
     def accrual(self, start: Array, end: Array) -> Accrual:
         """Under a local vol, the variance is that of the highest vol."""
 
-        def integral(level: Any, power: int) -> Array:
+        def integral(level: Any, power: int, start: Array, end: Array) -> Array:
             if isinstance(level, LocalVol):
                 return level.peak_variance(start, end)
             if isinstance(level, Curve):
                 return level.integral(start, end, power)
             return level**power * (end - start)
 
-        return Accrual(integral(self.rate, 1), integral(self.div_yield, 1), integral(self.vol, 2))
+        def carry(level: Any) -> Array:
+            if self.closures is None:
+                return integral(level, 1, start, end)
+            on_all_days = self.closures.calendar_years
+            if isinstance(level, Curve):
+                level = eqx.tree_at(lambda curve: curve.times, level, replace_fn=on_all_days)
+            return integral(level, 1, on_all_days(start), on_all_days(end))
+
+        return Accrual(carry(self.rate), carry(self.div_yield), integral(self.vol, 2, start, end))
 
     def deviation(self, spot: Array, years: Array) -> Array:
         """σ√T, with any local vol taken at the given spot."""
@@ -167,7 +181,8 @@ class Market(AnyMarket):
 
     def is_flat(self) -> bool:
         """Whether nothing in it has a date."""
-        return not self.pillars() and self.dividends is None and self.proportional_dividends is None
+        lists = self.dividends, self.proportional_dividends, self.closures
+        return not self.pillars() and all(each is None for each in lists)
 
     def is_scale_free(self) -> bool:
         return self.dividends is None and not self.is_local()

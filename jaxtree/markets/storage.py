@@ -9,17 +9,22 @@ from typing import Any
 import numpy as np
 
 from jaxtree.core.checks import InputError
+from jaxtree.core.clock import Clock, has_time
 from jaxtree.core.terms import Terms
-from jaxtree.io.output import whole_file
+from jaxtree.io.whole_file import whole_file
+from jaxtree.markets.closures import Closures
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.markets.market import Market
 
-FORMAT, VERSION = "jaxtree-market", 1
+FORMAT, VERSIONS = "jaxtree-market", (1, 2)
 
 
-def save_market(path: str | Path, market: Market, as_of: date | None = None) -> None:
-    """`as_of` is the date that its times count from. The file appears whole or not at all."""
+def save_market(path: str | Path, market: Market, as_of: date | Clock | None = None) -> None:
+    """`as_of` is what its times count from. The file appears whole or not at all.
+
+    It has the earliest version that can hold it, so that older releases can often read it too.
+    """
 
     def plain(value: Any) -> Any:
         if isinstance(value, Terms):
@@ -30,31 +35,39 @@ def save_market(path: str | Path, market: Market, as_of: date | None = None) -> 
 
     if not isinstance(market, Market):
         raise InputError(f"market is a {type(market).__name__}: only a Market can be saved")
-    record = {"format": FORMAT, "version": VERSION, "as_of": as_of and as_of.isoformat()}
+    clock = as_of if isinstance(as_of, Clock | None) else Clock(as_of)
+    record = {"format": FORMAT, "version": 1, "as_of": clock and clock.stamp} | plain(market)
+    if record["closures"] is None:
+        del record["closures"]
+    if clock and (has_time(clock.as_of) or clock.arguments() != Clock(clock.as_of).arguments()):
+        record["clock"] = {name: x for name, x in clock.arguments().items() if name != "as_of"}
+    if record.keys() & {"closures", "clock"}:
+        record["version"] = 2
     with whole_file(Path(path)) as file:
-        json.dump(record | plain(market), file, indent=1)
+        json.dump(record, file, indent=1)
 
 
 def load_market(path: str | Path) -> Market:
     return read_market(Path(path))[0]
 
 
-def read_market(path: Path) -> tuple[Market, date | None]:
+def read_market(path: Path) -> tuple[Market, Clock | None]:
     def typed(value: Any) -> Any:
-        return (
-            (LocalVol if "spots" in value else Curve)(**value) if isinstance(value, dict) else value
-        )
+        if not isinstance(value, dict):
+            return value
+        kind = Closures if "holidays" in value else LocalVol if "spots" in value else Curve
+        return kind(**value)
 
     try:
         record = json.loads(path.read_bytes())
         if not isinstance(record, dict) or record.pop("format", None) != FORMAT:
             raise InputError("it is not a market saved by jaxtree")
-        if (version := record.pop("version", None)) != VERSION:
+        if (version := record.pop("version", None)) not in VERSIONS:
             raise InputError(
-                f"its version is {version!r}, and this jaxtree reads {VERSION}: upgrade"
+                f"its version is {version!r}, and this jaxtree reads up to {VERSIONS[-1]}: upgrade"
             )
-        as_of = record.pop("as_of", None)
-        market = Market(**{name: typed(value) for name, value in record.items()})
-        return market, as_of and date.fromisoformat(as_of)
+        as_of, conventions = record.pop("as_of", None), record.pop("clock", {})
+        fields = {"closures": None} | {name: typed(value) for name, value in record.items()}
+        return Market(**fields), as_of and Clock(as_of, **conventions)
     except (OSError, ValueError, TypeError, RecursionError) as error:
         raise InputError(f"{path} cannot be used as a market: {error}") from None

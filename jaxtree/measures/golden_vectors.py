@@ -17,7 +17,7 @@ from jaxtree.core.precision import in_float64
 from jaxtree.core.terms import batch_shape
 from jaxtree.engine.stepping import roll_listed
 from jaxtree.engine.valuation import Trade, sized_for, tree_spec
-from jaxtree.io.output import whole_file
+from jaxtree.io.whole_file import whole_file
 from jaxtree.lattices.base import Lattice
 from jaxtree.markets.market import AnyMarket
 from jaxtree.measures.price import price

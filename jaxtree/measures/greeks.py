@@ -63,6 +63,20 @@ class Greeks(Module):
         """A flat column for each Greek, as a DataFrame takes them: `delta`, or `delta_0` and on."""
         return as_columns(self._shown(), np.ndim(self.price))
 
+    def in_desk_units(self, days_in_year: float = 365) -> "Greeks":
+        """Per point (0.01) of vol, rate, yield or correlation, with theta per day."""
+        scales = desk_scales(days_in_year)
+        found = {
+            name: x * scales.get(name, 1) for name, x in self._shown().items() if x is not None
+        }
+        return Greeks(**found, errors=self.errors and self.errors.in_desk_units(days_in_year))
+
+
+def desk_scales(days_in_year: float) -> dict[str, float]:
+    """From plain derivatives to Greeks as desks quote them."""
+    per_point = dict.fromkeys(("vega", "rho", "div_rho", "corr_vega", "vanna"), 0.01)
+    return per_point | {"volga": 1e-4, "theta": 1 / days_in_year}
+
 
 def greeks(
     contract: Contract,

@@ -90,7 +90,7 @@ class Progress:
                 bars.TimeElapsedColumn(),
                 console=Console(stderr=True, soft_wrap=True),
                 transient=True,
-                redirect_stdout=sys.stdout.isatty(),
+                redirect_stdout=sys.stdout is not None and sys.stdout.isatty(),
             )
             self.task = self.bar.add_task(text, total=self.total)
             self.bar.start()

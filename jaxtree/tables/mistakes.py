@@ -1,9 +1,11 @@
 """Values that are valid numbers, but probably not what was meant."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from jaxtree.core.checks import InputError
-from jaxtree.io.messages import report
+from jaxtree.io.cells import is_dated, is_percentage
+from jaxtree.io.messages import warn
 from jaxtree.markets.percentages import HIGHEST_USUAL_RATE, HIGHEST_USUAL_VOL
 
 
@@ -24,24 +26,49 @@ LIMITS["expiry"] = Limit(10, 101, "that is years; for days give a date, or use a
 def likely_mistake(name: str, value: Any, cell: Any) -> tuple[bool, str] | None:
     """Whether to refuse it, and a message. A percent sign or a date shows that it is meant."""
     limit, size = LIMITS[name], max(value, key=abs) if isinstance(value, list) else value
-    if abs(size) <= limit.warned or "%" in str(cell):
+    if abs(size) <= limit.warned or is_percentage(cell):
         return None
-    is_date = name == "expiry" and sum(map(str.isdigit, str(cell))) >= 6 and size != round(size)
-    if is_date and size < limit.refused:
+    if name == "expiry" and is_dated(cell) and size < limit.refused:
         return None
     message = f"{name} is {size:g}: {limit.remedy.format(size, size / 100, size * 100)}"
     return abs(size) >= limit.refused, message
 
 
-def read_flag(name: str, text: str, read: Any) -> Any:
+def mistakes_in(
+    name: str, header: str, values: list[Any], cells: list[Any]
+) -> Iterator[tuple[int, bool, str]]:
+    """The row of each `likely_mistake` in a column, whether to refuse it, and a message."""
+    if name not in LIMITS:
+        return
+    usual, in_percent = LIMITS[name].warned, "%" in header
+    for row, (value, cell) in enumerate(zip(values, cells, strict=True)):
+        if name == "expiry" and value == 0 and is_dated(cell):
+            yield row, False, "it expires at the as-of moment: give --as-of a time if it is live"
+        elif in_percent and name == "vol" and value and value < 0.01 and not is_percentage(cell):
+            yield (
+                row,
+                False,
+                f"{header} is {cell}, and so {value:.2%}: drop the % if it is a fraction",
+            )
+        elif value is None or in_percent or (type(value) is float and -usual <= value <= usual):
+            continue
+        elif mistake := likely_mistake(name, value, cell):
+            yield row, *mistake
+
+
+def read_flag(name: str, text: Any, read: Any) -> Any:
     flag = f"--{name.replace('_', '-')}"
     try:
         value = read(text)
     except ValueError as remedy:
         raise InputError(f"{flag} is {text!r}: {remedy}") from None
-    if name in LIMITS and (mistake := likely_mistake(name, value, text)):
+    if (
+        name in LIMITS
+        and isinstance(value, float | list)
+        and (mistake := likely_mistake(name, value, text))
+    ):
         refused, message = mistake
         if refused:
             raise InputError(flag + message.removeprefix(name))
-        report(f"warning: {flag}{message.removeprefix(name)}")
+        warn(flag + message.removeprefix(name))
     return value

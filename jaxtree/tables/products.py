@@ -61,6 +61,18 @@ ALIASES = {
 NAMES = {plain_name(name): name for name in FIELDS}
 NAMES |= {alias: name for name, aliases in ALIASES.items() for alias in aliases.split()}
 
+_OF_VANILLAS = "right exercise spot strike expiry days rate div_yield vol exercise_times dividends"
+_OF_SEVERAL_ASSETS = {"spots", "weights", "vols", "div_yields", "corr", "payoff"}
+
+
+def names_in_use(given: set[str]) -> dict[str, str]:
+    """Those of `NAMES` that a book with these fields could have meant by a misspelt column."""
+    likely = {"product", "proportional_dividends", *_OF_VANILLAS.split(), *given}
+    if "product" in given:
+        likely |= FIELDS.keys() - (set() if given & _OF_SEVERAL_ASSETS else _OF_SEVERAL_ASSETS)
+    return {column: name for column, name in NAMES.items() if name in likely}
+
+
 # What fills a list up to the length of the others in its batch. Other lists are never padded.
 PADDING: dict[str, Any] = dict.fromkeys(
     ("exercise_times", "monitoring_times", "fixings", "past_fixings"), math.inf

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtree.core.checks import InputError
-from jaxtree.core.times import DAYS_IN_YEAR
 from jaxtree.lattices.default.accurate import EvenlySpaced
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.markets.market import Market
 from jaxtree.measures.calibration import Calibration, calibrate
 from jaxtree.measures.price import measure_price
-from jaxtree.tables.chain import Quoted, implied_vols, out_of_the_money
+from jaxtree.tables.chains.snapshot import Snapshot, out_of_the_money
+from jaxtree.tables.chains.vols import implied_vols
 from jaxtree.tables.pricer import Pricer
 
 # The surface's spots, in at-the-money standard deviations at the last expiry.
@@ -39,10 +39,11 @@ class SurfaceFit(NamedTuple):
     prices: np.ndarray  # on the surface, if it was chosen
 
 
-def fit_surface(chain: Quoted, pricer: Pricer, options: FitOptions) -> SurfaceFit:
-    days = np.round(chain.contracts.expiry * DAYS_IN_YEAR)
-    chosen = out_of_the_money(chain) & (days >= options.min_days) & (days <= options.max_days)
-    vols, _ = implied_vols(chain, pricer, np.where(chosen, chain.mid, np.nan))
+def fit_surface(chain: Snapshot, pricer: Pricer, options: FitOptions) -> SurfaceFit:
+    quotes, days = chain.rows, np.round(chain.rows.interest_years * 365)
+    chosen = out_of_the_money(quotes.sign, quotes.strike, quotes.spot, quotes.bid, quotes.years)
+    chosen &= (quotes.mid > 0) & (days >= options.min_days) & (days <= options.max_days)
+    vols = implied_vols(chain.book(), pricer, np.where(chosen, quotes.mid, np.nan))[0]
     held_out = chosen & (np.random.default_rng(0).random(len(days)) < options.hold_out)
     (rows,) = np.nonzero(chosen & ~held_out & np.isfinite(vols))
     if not len(rows):
@@ -50,15 +51,15 @@ def fit_surface(chain: Quoted, pricer: Pricer, options: FitOptions) -> SurfaceFi
             "no out-of-the-money quote has a bid and a vol: check --spot, --min-days and --max-days"
         )
 
-    contracts: Any = chain.book(rows, 0.0).contract
+    contracts: Any = chain.book(rows).contract
     steps = getattr(pricer.lattice, "steps", None)
     fit = calibrate(
-        chain.mid[rows],
+        quotes.mid[rows],
         contracts,
         first_guess(chain.market, contracts.strike, contracts.expiry, vols[rows]),
         ("vol", "div_yield"),
-        bid=chain.bid[rows],
-        ask=chain.ask[rows],
+        bid=quotes.bid[rows],
+        ask=quotes.ask[rows],
         smoothness=options.smoothness,
         iterations=options.iterations,
         tolerance=0.05,
@@ -67,7 +68,7 @@ def fit_surface(chain: Quoted, pricer: Pricer, options: FitOptions) -> SurfaceFi
     )
     # The fit is judged on the lattice that will price with it.
     prices = np.full(len(days), np.nan)
-    book = chain.book(np.flatnonzero(chosen), 0.0)._replace(market=fit.market)
+    book = chain.book(chosen)._replace(market=fit.market)
     prices[chosen] = pricer.measure(measure_price, book)["price"]
     return SurfaceFit(fit, chosen, held_out, prices)
 

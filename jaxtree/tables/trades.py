@@ -12,7 +12,7 @@ from jaxtree.core.checks import InputError
 from jaxtree.engine.valuation import Trade
 from jaxtree.io.cells import Notation, is_blank
 from jaxtree.io.tables import Chunk
-from jaxtree.tables.mistakes import LIMITS, likely_mistake
+from jaxtree.tables.mistakes import mistakes_in
 from jaxtree.tables.products import FIELDS, PADDING, MissingField, build_trade
 
 
@@ -30,6 +30,25 @@ class Outcome:
         earlier = self.warned.get(int(row))
         self.warned[int(row)] = f"{earlier}; {message}" if earlier else message
 
+    def as_columns(self, count: int, for_all: list[str]) -> dict[str, list[Any]]:
+        """The status and the message of each row. `for_all` has warnings about the whole table."""
+        status, message = ["ok"] * count, ["; ".join(for_all)] * count
+        for row, text in self.warned.items():
+            message[row] = "; ".join([text, *for_all])
+        for row, (code, text) in self.failed.items():
+            status[row], message[row] = code, text
+        return {"status": status, "message": message}
+
+    def remarks(self, source: str, chunk: Chunk) -> tuple[list[str], list[str]]:
+        """The failures and the warnings, each with the place of its row."""
+        failed = {row: text for row, (_, text) in self.failed.items()}
+        warned = {row: text for row, text in self.warned.items() if row not in failed}
+        failures, warnings = (
+            [f"{source}, row {chunk.numbers[row]}: {text}" for row, text in sorted(each.items())]
+            for each in (failed, warned)
+        )
+        return failures, warnings
+
 
 def parse(
     chunk: Chunk, columns: dict[str, list[str]], notation: Notation, outcome: Outcome
@@ -44,27 +63,15 @@ def parse(
             cells = [
                 b if is_blank(a) else a for a, b in zip(cells, chunk.columns[other], strict=True)
             ]
-        if "%" in column:
-            cells = [x if is_blank(x) or "%" in str(x) else f"{x}%" for x in cells]
-        values[name], remedies = notation.column(FIELDS[name], cells)
-        for row, remedy in remedies.items():
-            outcome.fail(row, "invalid", f"{column} is {str(cells[row])[:60]!r}: {remedy}")
-        if name in LIMITS:
-            _flag_mistakes(name, values[name], cells, outcome)
+        values[name], faults = notation.field(FIELDS[name], column, cells)
+        for row, fault in faults.items():
+            outcome.fail(row, "invalid", fault)
+        for row, refused, message in mistakes_in(name, column, values[name], cells):
+            outcome.fail(row, "invalid", message) if refused else outcome.warn(row, message)
     if (days := values.pop("days", None)) is not None:
         pairs = zip(values.get("expiry", days), days, strict=True)
         values["expiry"] = [counted if given is None else given for given, counted in pairs]
     return values
-
-
-def _flag_mistakes(name: str, values: list[Any], cells: list[Any], outcome: Outcome) -> None:
-    usual = LIMITS[name].warned
-    for row, value in enumerate(values):
-        if value is None or (type(value) is float and -usual <= value <= usual):
-            continue
-        if mistake := likely_mistake(name, value, cells[row]):
-            refused, message = mistake
-            outcome.fail(row, "invalid", message) if refused else outcome.warn(row, message)
 
 
 def groups(

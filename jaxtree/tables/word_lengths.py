@@ -7,12 +7,12 @@ import numpy as np
 from jaxtree.arithmetic.fixed_point import ROUNDINGS, FixedPoint
 from jaxtree.core.checks import InputError
 from jaxtree.engine.valuation import Trade
+from jaxtree.io.messages import warn
 from jaxtree.measures.calls import raise_on_failure
 from jaxtree.measures.price import measure_price
 from jaxtree.runtime.progress import Progress
 from jaxtree.tables.book import Book
-from jaxtree.tables.pricer import Pricer, in_rows
-from jaxtree.tables.trades import groups
+from jaxtree.tables.pricer import Pricer
 
 FORMATS = "formats tried"
 
@@ -59,12 +59,13 @@ def every_trade(book: Book) -> list[tuple[list[int], Trade]]:
     """Groups of trades, with their row numbers. A format is for every row, so all must be good."""
     found = []
     for chunk, values, outcome in book.parsed():
-        for rows, trades in groups(values, book.defaults, len(chunk.numbers), outcome):
-            found.append(([chunk.numbers[row] for row in rows], in_rows(trades, len(rows))))
-        for row, (_, message) in sorted(outcome.failed.items()):
-            raise InputError(f"{book.table.name}, row {chunk.numbers[row]}: {message}")
-        for row, message in sorted(outcome.warned.items()):
-            book.table.warn(f"row {chunk.numbers[row]}: {message}")
+        for rows, trades in book.trades(chunk, values, outcome):
+            found.append(([chunk.numbers[row] for row in rows], trades))
+        failures, doubts = outcome.remarks(book.table.name, chunk)
+        if failures:
+            raise InputError(failures[0])
+        for doubt in doubts:
+            warn(doubt)
     if not found:
         raise InputError(f"{book.table.name} has a header but no trades")
     return found

@@ -164,6 +164,6 @@ def test_a_saved_market_opens_whole(tmp_path):
     jt.save_market(tmp_path / "again.json", market)
     again = json.loads((tmp_path / "again.json").read_text())
     assert again == json.loads(stored.read_text()) | {"as_of": None}
-    (tmp_path / "later.json").write_text(json.dumps(again | {"version": 2}))
-    with pytest.raises(ValueError, match="version is 2"):
+    (tmp_path / "later.json").write_text(json.dumps(again | {"version": 3}))
+    with pytest.raises(ValueError, match="version is 3"):
         jt.load_market(tmp_path / "later.json")

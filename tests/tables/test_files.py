@@ -1,30 +1,28 @@
-"""Books and chains as people save them. Most of these stop short of pricing, so they are quick."""
-
-# ruff: noqa: E501
+"""Books as people save them. Most of these stop short of pricing, so they are quick."""
 
 import csv
+import gzip
 import io
 import json
+import re
+import shlex
 import signal
 import subprocess
 import sys
+import zipfile
 from datetime import date, datetime
-from pathlib import Path
 
 import jax
 import numpy as np
 import openpyxl
-import oracles
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from jaxtree.core.checks import InputError
-from jaxtree.io.chains import read_chain
+from jaxtree.io import unpacking
 from jaxtree.io.output import Format, Output
-from jaxtree.io.tables import ReadOptions
 from jaxtree.tables.book import open_book
-from jaxtree.tables.chain import ChainFlags, load
 from jaxtree.tables.trades import groups
 
 TODAY = date(2027, 1, 15)
@@ -41,7 +39,7 @@ def read(tmp_path, content, **options):
     """Each good row's terms, the failures and warnings by row, and the book."""
     path = tmp_path / "book"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    book, found, messages = open_book(path, ReadOptions(**options), {}, None, TODAY), {}, {}
+    book, found, messages = open_book(path, as_of=TODAY, **options), {}, {}
     for chunk, values, outcome in book.parsed():
         for rows, (terms, market, *_) in groups(values, {}, len(chunk.numbers), outcome):
             if hasattr(terms, "right") and hasattr(market, "spot"):
@@ -60,12 +58,13 @@ def read(tmp_path, content, **options):
     return [found[row] for row in sorted(found)], messages, book
 
 
-def workbook():
+def workbook(change=lambda book: None):
     book, stream = openpyxl.Workbook(), io.BytesIO()
     for row in (["Desk report"], [], list(RECORDS[0])):
         book.active.append(row)
     book.active.append(["a", "P", 1250.5, 1300, datetime(2027, 7, 15), 0.05, 0.25])
     book.active.append(["b", "C", 100, 95.5, date(2028, 1, 4), -0.005, "30%"])
+    change(book)
     book.save(stream)
     return stream.getvalue()
 
@@ -137,7 +136,9 @@ def test_a_flag_settles_what_the_file_does_not(tmp_path):
 
 
 def test_misspelt_and_ignored_fields_warn(tmp_path):
-    text = CLEAN.replace("vol\n", "vol,div_yeild,lower\n").replace("0.25\n", "0.25,0.02,90\n")
+    text = CLEAN.replace("vol\n", "vol,div_yeild,lower,Weight\n").replace(
+        "0.25\n", "0.25,0.02,90\n"
+    )
     _, messages, book = read(tmp_path, text)
     assert book.warnings == ["the column 'div_yeild' is not used: did you mean div_yield?"]
     assert "lower is ignored by this vanilla" in messages[0]
@@ -179,7 +180,7 @@ def test_lists_of_sixty_lengths_make_few_shapes(tmp_path):
         for b in lists
     ]
     book = read(tmp_path, json.dumps(trades))[2]
-    book = open_book(Path(book.table.name), ReadOptions(), {}, None, None)
+    book = open_book(book.table.name)
     ((chunk, values, outcome),) = book.parsed()
     shapes = [
         str(jax.tree.map(np.shape, trade))
@@ -207,14 +208,10 @@ SCRAPS = st.sampled_from(
 def test_any_bytes_give_rows_or_a_clean_error(tmp_path, seed, edits):
     for start, length, scrap in edits:
         seed = seed[:start] + scrap + seed[start + length :]
-    for reader in (
-        lambda: read(tmp_path, seed),
-        lambda: read_chain([tmp_path / "book"], ReadOptions()),
-    ):
-        try:
-            assert reader() is not None
-        except InputError as error:
-            assert "book" in str(error)
+    try:
+        assert read(tmp_path, seed) is not None
+    except InputError as error:
+        assert "book" in str(error)
 
 
 def test_text_stays_text(capsys):
@@ -260,6 +257,7 @@ def test_standard_input_a_closed_pipe_and_an_interrupt(tmp_path, environment, op
         assert "price" in piped.stdout.readline()
         piped.stdout.close()
         assert all("trades priced" in line for line in piped.stderr)
+    assert piped.returncode == 141
     with subprocess.Popen(
         [*line, "book.csv", "--steps", "9000", "-o", "out.csv"], **options
     ) as slow:
@@ -269,70 +267,83 @@ def test_standard_input_a_closed_pipe_and_an_interrupt(tmp_path, environment, op
     assert slow.returncode and [path.name for path in tmp_path.iterdir()] == ["book.csv"]
 
 
-def test_a_chain_flows_to_a_surface_and_on_to_an_exotic(command, tmp_path, capsys):
-    lines = ["symbol,bid,ask"]
-    for days, stamp in ((60, "270316"), (180, "270714")):
-        for strike, (sign, letter) in (
-            (k, x) for k in range(85, 120, 5) for x in ((1, "C"), (-1, "P"))
-        ):
-            price = oracles.black_scholes(
-                sign, 100, strike, days / 365, 0.03, 0.25 - (strike - 100) / 400
-            )
-            lines.append(
-                f"XYZ{stamp}{letter}{strike * 1000:08d},{price - 0.02:.6f},{price + 0.02:.6f}"
-            )
-    (tmp_path / "chain.csv").write_text(
-        "\n".join([*lines, "XYZ270108C00100000,1,2", "XYZ270316C00050000,40,41"])
-    )
-    flags = ["chain.csv", "--rate", "3%", "--as-of", TODAY, "--exercise", "european", "--spot"]
-    done = command("chain", *flags, 100, "--format", "json", "--plot", "smiles.png")
-    *rows, expired, cheap = json.loads(done.stdout)
-    assert done.returncode == 0 and "28 ok" in done.stderr and "warning" not in done.stderr
-    assert (expired["status"], cheap["status"]) == ("expired", "below_intrinsic")
-    for row in rows:
-        assert (
-            row["bid_vol"]
-            < row["implied_vol"]
-            == pytest.approx(0.25 - (row["strike"] - 100) / 400, abs=2e-5)
-        )
-    load([tmp_path / "chain.csv"], ReadOptions(), ChainFlags("3%", "101", TODAY, "0", [], "e"))
-    assert "parity implies 100.00" in capsys.readouterr().err
-
-    done = command("calibrate", *flags, 100, "--steps", 64, "--output", "surface.json")
-    assert "Fitted: 100.0%" in done.stdout
-    (tmp_path / "book.csv").write_text("product,right,strike,expiry\ndigital,call,100,2027-07-14\n")
-    (row,) = json.loads(
-        command("price", "book.csv", "--market", "surface.json", "--format", "json").stdout
-    )
-    low, high = (
-        oracles.black_scholes(1, 100, 100 + k, 180 / 365, 0.03, 0.25 - k / 400)
-        for k in (-0.01, 0.01)
-    )
-    assert row["price"] == pytest.approx((low - high) / 0.02, abs=0.01)  # skew adds 0.07
+def test_a_long_cell_pads_no_other_row(capsys):
+    Output(None, Format.table).write(["id", "x"], [[["a" * 100_000] + ["b"] * 999, [1.0] * 1000]])
+    assert len(capsys.readouterr().out) < 120_000
 
 
-CBOE = (
-    "Expiration Date,Calls,Last Sale,Net,Bid,Ask,Volume,IV,Delta,Gamma,Open Interest,Strike,"
-    "Puts,Last Sale,Net,Bid,Ask,Volume,IV,Delta,Gamma,Open Interest\n"
-    "{},XYZ270305C00102500,0,0,1.5,1.7,9,0,0,0,9,102.50,XYZ270305P00102500,0,0,3.5,3.8,9,0,0,0,9\n"
-)
-LAYOUTS = {
-    "cboe, 2019": "XYZ (Xyz Inc.),100.25,-1.2\nJan 15 2027 @ 10:55 ET,Bid,99,Ask,101\n" + CBOE.format("03/05/2027"),
-    "cboe, current": '\n"Xyz, Inc.",Last: 100.25,Change: 1.2\n"Date: January 15, 2027 at 7:23 PM EST",Bid: 99\n' + CBOE.format("Fri Mar 05 2027"),
-    "yfinance": "contractSymbol,lastTradeDate,strike,lastPrice,bid,ask\nX1Z270305C00102500,2027-01-08 14:36:26+00:00,102.5,9,1.5,1.7\nX1Z270305P00102500,,102.5,9,3.5,3.8\n",
-    "optionmetrics": "date,exdate,cp_flag,strike_price,best_bid,best_offer\n20270115,05MAR2027,C,102500,1.5,1.7\n20270115,20270305,P,102500,3.5,3.8\n",
-    "plain": "Type;Strike Price;Expiry;Bid;Ask\ncall;102,5;2027-03-05;1,5;1,7\nput;102,5;5 March 2027;3,5;3,8\n",
-}  # fmt: skip
+def test_csv_sends_no_escape_code_to_a_terminal(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    Output(None, Format.csv).write(["id"], [[["\x1b[2J"]]])
+    assert capsys.readouterr().out == "id\n\\x1b[2J\n"
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
-def test_chain_layouts(layout, tmp_path):
-    (tmp_path / "chain").write_text(LAYOUTS[layout])
-    chain, expiry = read_chain([tmp_path / "chain"], ReadOptions()), date(2027, 3, 5)
-    assert [quote[2:7] for quote in chain.quotes] == [
-        ("call", 102.5, expiry, 1.5, 1.7),
-        ("put", 102.5, expiry, 3.5, 3.8),
-    ]
-    assert not any(quote.fault for quote in chain.quotes)
-    if layout.startswith("cboe"):
-        assert (chain.spots, chain.stamps) == ({100.25}, {TODAY})
+def test_standard_output_appended_closed_or_in_an_ascii_locale(tmp_path, environment):
+    (tmp_path / "book.csv").write_text("id,right,strike\nト,swap,1\n", "utf-8")
+    (tmp_path / "log").write_text("before\n")
+    price = f"{shlex.quote(sys.executable)} -m jaxtree price book.csv --format csv"
+    script = f"{price} -o /dev/stdout >>log; PYTHONIOENCODING=ascii {price} >>log; {price} >&-"
+    done = subprocess.run(script, shell=True, cwd=tmp_path, env=environment, capture_output=True)
+    before, *rows = (tmp_path / "log").read_text("utf-8").splitlines()
+    assert before == "before" and [row[0] for row in rows] == list("iトiト")
+    assert done.returncode == 2 and done.stderr.endswith(b"is closed: give --output FILE\n")
+
+
+def test_a_stray_byte_garbles_no_other_accent(tmp_path):
+    (tmp_path / "book").write_bytes(CLEAN.encode().replace(b"\nb,", b"\nb\xe9,"))
+    with pytest.warns(UserWarning, match="stray bytes"):
+        (chunk,) = open_book(tmp_path / "book").table.chunks()
+    assert chunk.columns["id"] == ["Société Générale", "bé"]
+
+
+def test_a_small_file_may_not_unpack_to_a_vast_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(unpacking, "MOST_UNPACKED", 1000)
+    monkeypatch.setattr(unpacking, "MOST_COMPRESSION", 2)
+    for content in (gzip.compress(CLEAN.encode() * 100), workbook()):
+        with pytest.raises(InputError, match="unpacks to more than the limit"):
+            read(tmp_path, content)
+
+
+def edited(content, old, new):
+    """A workbook with its XML changed, as programs other than openpyxl write it."""
+    source, stream = zipfile.ZipFile(io.BytesIO(content)), io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name in source.namelist():
+            archive.writestr(name, re.sub(old, new, source.read(name)))
+    return stream.getvalue()
+
+
+def test_a_percent_cell_under_a_percent_header_is_divided_once(tmp_path):
+    def change(book):
+        book.active["F3"], book.active["F4"].number_format = "Rate (%)", "0.0%"
+        book.active["F5"], book.active["F5"].number_format = -0.5, '0.0"%"'
+
+    assert read(tmp_path, workbook(change))[:2] == (EXPECTED, {})
+    assert "and so 0.25%" in read(tmp_path, CLEAN.replace("vol", "Vol (%)"))[1][0]
+
+
+def test_formulas_that_are_blank_or_were_never_calculated(tmp_path):
+    def change(book):
+        book.active["H3"], book.active["H4"] = "div_yield", "=1-1"
+
+    zero = edited(workbook(change), rb"<v ?/>|<v></v>", b"<v>0</v>")
+    found, messages, _ = read(tmp_path, zero)
+    assert found == EXPECTED[1:] and "never calculated" in messages[0]
+    calculated = edited(zero, b'fullCalcOnLoad="1"', b"")
+    assert read(tmp_path, calculated)[:2] == (EXPECTED, {})
+    blank = edited(calculated, rb'<c r="H4".*?</c>', b'<c r="H4" t="str"><f>T(1)</f><v></v></c>')
+    assert read(tmp_path, blank)[:2] == (EXPECTED, {})
+
+
+def test_remarks_other_sheets_and_date_serials_are_no_trouble(tmp_path):
+    def change(book):
+        book.active["K4"], book.active["E4"] = "check this", 46583
+        book.active["E4"].number_format = "General"
+        book.create_sheet("Notes").append(["The strike", "is in dollars"])
+        book.copy_worksheet(book.active).sheet_state = "hidden"
+
+    assert read(tmp_path, workbook(change))[:2] == (EXPECTED, {})
+    with pytest.raises(InputError, match="--sheet"):
+        read(tmp_path, workbook(lambda book: book.copy_worksheet(book.active)))
+    with pytest.raises(InputError, match="limit of 1,000,000 characters"):
+        read(tmp_path, edited(workbook(), b"Desk report", b"x" * 1_000_001))

@@ -83,8 +83,8 @@ class MarkovTrinomial(Textbook):
         return MarkovVols(vols[:3], float(vols[3]), MOVES[labels[-1]])
 
     def for_market(self, market: Any) -> Self:
-        if super().for_market(market) and market.pillars():
-            raise InputError("the Markov tree takes no term structure: give flat rates and vol")
+        if super().for_market(market) and (market.pillars() or market.closures):
+            raise InputError("the Markov tree takes no curves or business days: give flat ones")
         return self
 
     def step_deviation(self) -> float:

@@ -1,0 +1,160 @@
+"""From dates and timestamps to years."""
+
+import re
+from contextlib import suppress
+from contextvars import ContextVar
+from datetime import UTC, date, datetime, time, timedelta
+from functools import cache, cached_property
+from typing import Any, Self, TypeAlias
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from jaxtree.core.checks import InputError
+from jaxtree.core.trading_days import DAY, trading_days
+
+# A date, which means that day's close, or a timestamp, which is a kind of date to Python.
+Moment: TypeAlias = date
+
+DAYS_IN_YEAR = {"actual/365": 365, "actual/360": 360, "business": 252}
+NEW_YORK = "America/New_York"
+
+_running: ContextVar[tuple["Clock", ...]] = ContextVar("clocks", default=())
+
+
+class Clock:
+    """Counts years from the moment `as_of`. In a `with` block, dates work wherever a time does.
+
+    A date with no time means the close, `expiry_time`, and two such dates are whole days apart.
+    Midnight counts as no time, since that is how spreadsheets, pandas and Yahoo write a date.
+    `expiry_time` may end in the exchange's zone, as "15:30 Asia/Kolkata" does; if not, that is New
+    York's. A timestamp with no zone is in the exchange's.
+
+    `day_count` is "actual/365", "actual/360" or "business". Under the last, a year is 252 trading
+    days of the exchange `calendar`. Variance accrues on those alone, and a `Market` made in the
+    block earns interest on every day, as Actual/365.
+    """
+
+    def __init__(
+        self,
+        as_of: Any,
+        day_count: str = "actual/365",
+        expiry_time: str = "16:00",
+        calendar: str = "XNYS",
+    ) -> None:
+        self.as_of = as_moment("as_of", as_of)
+        self.day_count, self.calendar = day_count_named(day_count), calendar
+        self.close, self.zone = time_and_zone(expiry_time)
+        self.now = self.local(self.as_of)
+        self.trading = trading_days(calendar) if self.day_count == "business" else None
+
+    def __enter__(self) -> Self:
+        _running.set((*_running.get(), self))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _running.set(_running.get()[:-1])
+
+    def __repr__(self) -> str:
+        return f"Clock({', '.join(map(repr, self.arguments().values()))})"
+
+    def arguments(self) -> dict[str, str]:
+        """Text from which the same clock is made again."""
+        return {
+            "as_of": self.stamp,
+            "day_count": self.day_count,
+            "expiry_time": f"{self.close:%H:%M} {self.zone}",
+            "calendar": self.calendar,
+        }
+
+    @cached_property
+    def stamp(self) -> str:
+        """`as_of` in ISO 8601, with the exchange's offset if it has a time."""
+        return (
+            self.now.replace(tzinfo=self.zone) if has_time(self.as_of) else self.as_of
+        ).isoformat()
+
+    @property
+    def days_in_year(self) -> int:
+        return DAYS_IN_YEAR[self.day_count]
+
+    @cached_property
+    def closures(self) -> tuple[float, float, np.ndarray] | None:
+        return self.trading.ahead(self.now) if self.trading else None
+
+    def years(self, when: Any) -> float:
+        """Until a date or a timestamp, or to the end of a duration that begins now."""
+        if self.trading is None:
+            return self.elapsed(when) / (self.days_in_year * DAY)
+        end = self.now + when if isinstance(when, timedelta) else self.local(_deadline(when))
+        if end > self.now and not self.trading.is_open(end):
+            raise InputError(f"{self.calendar} is closed on {end.date()}: give a trading day")
+        days = self.trading.between(self.now, end)
+        if self.closures and days > self.closures[2][-1]:
+            raise InputError(f"{end.date()} is too far off for business days: use actual/365")
+        return days / self.days_in_year
+
+    def elapsed(self, when: Any) -> timedelta:
+        if isinstance(when, timedelta):
+            return when
+        when = _deadline(when)
+        if not (has_time(when) or has_time(self.as_of)):
+            return when - self.as_of
+        # Within one zone Python subtracts wall clocks, which would miss a change to summer time.
+        start, end = (x.replace(tzinfo=self.zone) for x in (self.now, self.local(when)))
+        return end.astimezone(UTC) - start.astimezone(UTC)
+
+    def local(self, moment: Moment) -> datetime:
+        """As the exchange's own clocks show it."""
+        if not isinstance(moment, datetime):
+            return datetime.combine(moment, self.close)
+        return (moment.astimezone(self.zone) if moment.tzinfo else moment).replace(tzinfo=None)
+
+
+def running_clock() -> Clock | None:
+    return clocks[-1] if (clocks := _running.get()) else None
+
+
+def refuse_business_days(what: str) -> None:
+    if (clock := running_clock()) and clock.trading:
+        raise InputError(f"day_count is 'business', which {what} cannot count: use actual/365")
+
+
+def has_time(moment: Moment) -> bool:
+    return isinstance(moment, datetime)
+
+
+def as_moment(name: str, value: Any) -> Moment:
+    """From Python's, NumPy's or pandas' types, or ISO text. Midnight with no zone is a date."""
+    given = value
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]").item()
+    elif isinstance(value, str):
+        with suppress(ValueError):
+            value = datetime.fromisoformat(value.strip())
+    if not isinstance(value, date) or value != value:
+        raise InputError(f"{name} is {given!r}: give a date or a time, such as 2027-03-19T10:30")
+    return value if getattr(value, "tzinfo", None) else date_if_midnight(value)
+
+
+def date_if_midnight(moment: Moment) -> Moment:
+    return moment.date() if isinstance(moment, datetime) and moment.time() == time() else moment
+
+
+def _deadline(when: Any) -> Moment:
+    return date_if_midnight(as_moment("the time", when))
+
+
+def day_count_named(text: str) -> str:
+    name = re.sub(r"^act(ual)?\W*", "actual/", str(text).strip().lower())
+    if name not in DAYS_IN_YEAR:
+        raise InputError(f"day_count is '{text}': choose one of {', '.join(DAYS_IN_YEAR)}")
+    return name
+
+
+@cache
+def time_and_zone(text: str) -> tuple[time, ZoneInfo]:
+    if parts := re.fullmatch(r"(\d{1,2}):(\d\d)(?::00)?\s*(\S*)", str(text).strip()):
+        with suppress(ValueError, KeyError, OSError):
+            return time(int(parts[1]), int(parts[2])), ZoneInfo(parts[3] or NEW_YORK)
+    raise InputError(f"expiry_time is '{text}': give one such as 16:15, or '15:30 Asia/Kolkata'")

@@ -1,0 +1,1 @@
+"""Read option chains as vendors give them."""

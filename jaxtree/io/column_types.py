@@ -1,0 +1,57 @@
+"""Give each column one type, as a DataFrame or Parquet needs."""
+
+import json
+import re
+from collections.abc import Iterable, Sequence
+from datetime import date, datetime, timedelta
+from typing import Any
+
+from jaxtree.io.records import ABSENT
+
+# An id such as 007, or one too long for a float, stays text.
+_INTEGER = re.compile(r"-?(0|[1-9]\d{0,14})")
+_DECIMAL = re.compile(r"-?((0|[1-9]\d{0,14})(\.\d*)?|\.\d+)([eE][+-]\d+)?")
+
+_BLANK = type("Blank", (), {})
+
+
+def as_text(cell: Any) -> str:
+    if isinstance(cell, str):
+        return cell
+    if isinstance(cell, date | timedelta):
+        return time_as_text(cell)
+    return "" if cell is None or cell is ABSENT else json.dumps(cell, default=time_as_text)
+
+
+def time_as_text(cell: date | timedelta) -> str:
+    return cell.isoformat() if isinstance(cell, date) else str(cell)
+
+
+def kinds_in(cells: Iterable[Any]) -> set[type]:
+    return {_kind(cell) for cell in cells if cell is not None and cell is not ABSENT}
+
+
+def _kind(cell: Any) -> type:
+    if isinstance(cell, str):
+        if not cell:
+            return _BLANK
+        return int if _INTEGER.fullmatch(cell) else float if _DECIMAL.fullmatch(cell) else str
+    if type(cell) is int and abs(cell) >= 2**63:
+        return str
+    kinds = bool, int, float, datetime, date, list
+    return next((kind for kind in kinds if isinstance(cell, kind)), str)
+
+
+def common_kind(kinds: set[type]) -> type:
+    """Text, unless every cell that is filled is of one other type."""
+    filled = kinds - {_BLANK}
+    if not kinds or filled == {int, float}:
+        return float
+    return filled.pop() if len(filled) == 1 else str
+
+
+def converted(cells: Sequence[Any], kind: type) -> list[Any]:
+    if kind is str:
+        return [None if cell is None or cell is ABSENT else as_text(cell) for cell in cells]
+    filled = (None if cell is ABSENT or cell == "" else cell for cell in cells)
+    return [kind(cell) if cell is not None and kind in (int, float) else cell for cell in filled]

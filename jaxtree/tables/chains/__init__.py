@@ -1,0 +1,1 @@
+"""From a vendor's quotes to contracts in a market, and on to their vols."""

@@ -1,0 +1,106 @@
+"""Read a chain, and settle the terms and the market of every contract in it."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtree.core.checks import InputError
+from jaxtree.io.chains.columns import is_field
+from jaxtree.io.chains.nested import contracts
+from jaxtree.io.chains.quotes import Quote, QuoteReader
+from jaxtree.io.chains.units import Units
+from jaxtree.io.messages import listed, report, warn
+from jaxtree.io.spool import Spool
+from jaxtree.io.tables import Table, read_tables
+from jaxtree.runtime import settings
+from jaxtree.tables.chains.listing import Lister, Listing
+from jaxtree.tables.chains.market import Markets
+from jaxtree.tables.chains.parity import Pairs, ParityCheck, with_parity
+from jaxtree.tables.chains.store import Store
+from jaxtree.tables.chains.survey import Survey
+from jaxtree.tables.chains.terms import ANY, ChainTerms
+from jaxtree.tables.pricer import Pricer
+
+
+class ChainPage(NamedTuple):
+    source: str
+    rows: Listing
+    vendors: dict[str, list[Any]]  # their own columns, for the same rows
+
+
+class Chain:
+    """Everything waits on disk, since a row's forward may depend on the last row of all."""
+
+    def __init__(
+        self, source: Any, terms: ChainTerms, pricer: Pricer, fits_yield: bool = False
+    ) -> None:
+        self.terms, self.survey, self.store = terms, Survey(terms), Store()
+        self.lister, self.markets = Lister(self.survey), Markets(self.survey)
+        self.header: dict[str, None] = {}
+        self.frame, self.vendors = None, Spool[tuple[str, dict[str, list[Any]]]]()
+        quotes = Spool[list[Quote]]()
+        for table in read_tables(source, is_field, terms.reading, contracts):
+            self._read(table, quotes)
+        self.survey.settle()
+        self._list(quotes)
+        check = ParityCheck(self.markets, fits_yield)
+        for rows in self.store.near_pairs():
+            self.store.keep_parities(list(check.parities(Pairs(rows, self.markets, pricer))))
+        self.lister.assume(*check.assumed)
+        if self.lister.assumed and settings.shows_progress():
+            report(f"assumed: {'; '.join(self.lister.assumed)}")
+        check.finish()
+
+    def pages(self) -> Iterator[ChainPage]:
+        for index, (source, columns) in enumerate(self.vendors):
+            if (rows := self.store.page(index)) is None:
+                continue
+            sound = np.flatnonzero(rows.status == "")
+            done = with_parity(
+                self.markets.completed(rows.take(sound)), self.store.parity, self.terms
+            )
+            for column, values in zip(rows, done, strict=True):
+                column[sound] = values
+            kept = {name: [cells[k] for k in rows.place] for name, cells in columns.items()}
+            yield ChainPage(source, rows, kept)
+
+    def _read(self, table: Table, quotes: Spool[list[Quote]]) -> None:
+        reader, units = QuoteReader(table, self.terms.reading, self.terms.expiry), None
+        spots, self.frame = self.terms.spots, table.frame
+        for page in reader.pages():
+            units = units or Units.of(
+                page.quotes, lambda x: spots.get(x.underlying) or x.spot or spots.get(ANY)
+            )
+            units.apply(page.quotes)
+            for quote in page.quotes:
+                self.survey.add(quote)
+            quotes.append(page.quotes)
+            self.vendors.append((table.name, page.columns))
+            self.header |= dict.fromkeys(page.columns)
+        assert units is not None
+        fields = reader.layout.sides[0].fields
+        for applies, phrase in (
+            (units.thousandths, "strikes are in thousandths"),
+            (units.coin, "prices are in coin"),
+            ("price" in fields, f"{fields.get('price')} is both the bid and the ask"),
+            (reader.heads_expiries, "a date above the rows is their expiry"),
+            (reader.skipped, f"there is no contract on row {listed(reader.skipped)}"),
+        ):
+            self.lister.assume(*[phrase] * bool(applies))
+
+    def _list(self, quotes: Spool[list[Quote]]) -> None:
+        total = 0
+        for page in quotes:
+            chosen = [(k, quote) for k, quote in enumerate(page) if self.survey.is_chosen(quote)]
+            self.store.add_page([self.lister.listing(*each) for each in chosen])
+            total += len(page)
+        if not self.store.ends[-1]:
+            why = "of that --as-of: give its date alone, to take every time" if total else "at all"
+            raise InputError(f"the files have no contracts {why}")
+        if left_out := total - self.store.ends[-1]:
+            self.lister.assume(f"{left_out:,} rows of other dates or underlyings are not wanted")
+        first = min(self.survey.days, default=None)
+        for when, _ in (each for paid in self.terms.dividends.values() for each in paid):
+            if first and not isinstance(when, float) and when.toordinal() <= first.toordinal():
+                warn(f"the dividend of {when} is left out, since it went ex by {first}")

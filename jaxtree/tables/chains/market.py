@@ -1,0 +1,118 @@
+"""Listed contracts as trades, each in the market of its own underlying and moment."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxtree.contracts.vanilla import Vanilla
+from jaxtree.core.arguments import padded_length
+from jaxtree.core.checks import InputWarning
+from jaxtree.core.clock import Clock
+from jaxtree.core.terms import SAME_DATE
+from jaxtree.engine.valuation import Trade
+from jaxtree.markets.closures import Closures
+from jaxtree.markets.curves import Curve
+from jaxtree.markets.dividends import NEVER
+from jaxtree.markets.market import Market
+from jaxtree.tables.chains.listing import Listing
+from jaxtree.tables.chains.survey import Survey
+from jaxtree.tables.chains.terms import ANY
+
+
+def rows_by(*columns: Iterable[Any]) -> dict[tuple[Any, ...], np.ndarray]:
+    """The rows that have each combination of values, in the order of the first of them."""
+    found = defaultdict(list)
+    for row, key in enumerate(zip(*columns, strict=True)):
+        found[key].append(row)
+    return {key: np.array(rows) for key, rows in found.items()}
+
+
+class Markets:
+    """Its methods take contracts that can be priced."""
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey, self.terms = survey, survey.terms
+
+    def completed(self, rows: Listing) -> Listing:
+        """With a number for every rate and yield, and prices in the money of the strike."""
+        rate = self._zero_rates(rows, rows.years)
+        # A premium in coin is paid today, so it is worth the discounted forward for each coin.
+        coin = rows.spot * np.exp(-rate * rows.interest_years * rows.spot_is_forward)
+        bid, ask = (np.where(rows.in_coin, x * coin, x) for x in (rows.bid, rows.ask))
+        div_yield = np.where(np.isnan(rows.div_yield), rate, rows.div_yield)
+        return rows._replace(rate=rate, div_yield=div_yield, bid=bid, ask=ask, in_coin=0 * bid)
+
+    def book(self, rows: Listing, vol: Any = 0.0) -> Trade:
+        styles = np.where(rows.american, "american", "european")
+        rate = self.terms.rate if isinstance(self.terms.rate, Curve) else rows.rate
+        # What a user gives is checked as it is read, and an implied yield may well be large.
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            paid, closures = self.dividends(rows), self.closures(rows)
+            market = Market(rows.spot, rate, vol, rows.div_yield, paid, closures=closures)
+        return Trade(Vanilla(rows.sign, rows.strike, rows.years, styles), market)
+
+    def forward(self, rows: Listing) -> np.ndarray:
+        return (rows.spot - self.dividends_worth(rows)) * self.growth(rows)
+
+    def discount(self, rows: Listing) -> np.ndarray:
+        return np.exp(-rows.rate * rows.interest_years)
+
+    def growth(self, rows: Listing) -> np.ndarray:
+        return np.exp((rows.rate - rows.div_yield) * rows.interest_years)
+
+    def dividends_worth(self, rows: Listing) -> np.ndarray:
+        """How much lower a spot would give the same forward without them."""
+        if (table := self.dividends(rows)) is None:
+            return np.zeros(len(rows.spot))
+        times, cash = np.minimum(table[..., 0].T, rows.years), table[..., 1].T
+        carry = (self._zero_rates(rows, times) - rows.div_yield) * times
+        return (
+            cash * np.exp(-carry * rows.interest_years / np.maximum(rows.years, SAME_DATE))
+        ).sum(0)
+
+    def dividends(self, rows: Listing) -> np.ndarray | None:
+        """Those of each contract's life."""
+        if not self.terms.dividends:
+            return None
+        sessions = rows_by(rows.underlying, rows.stamp, rows.venue)
+        paid = {
+            key: self.dividends_until(key[0], self.clock(*key[1:]), rows.years[places].max())
+            for key, places in sessions.items()
+        }
+        if not (most := max(map(len, paid.values()))):
+            return None
+        table = np.tile(NEVER, (len(rows.spot), padded_length(most), 1))
+        for key, places in sessions.items():
+            table[places, : len(paid[key])] = np.reshape(paid[key], (-1, 2))
+        table[table[..., 0] > rows.years[:, None] + SAME_DATE] = NEVER
+        return table
+
+    def dividends_until(self, underlying: str, clock: Clock | None, years: float) -> list[Any]:
+        """A share trades without its dividend from the morning of the ex-date."""
+        given = self.terms.dividends
+        shared = given.get(ANY, []) if self.survey.is_served(underlying) else []
+        found = []
+        for when, cash in given.get(underlying) or shared:
+            if isinstance(when, float):
+                found.append([when, cash])
+            elif clock and clock.local(when).date() > clock.now.date():
+                found.append([clock.years(when), cash])
+        return sorted(pair for pair in found if pair[0] <= years + SAME_DATE)
+
+    def closures(self, rows: Listing) -> Closures | None:
+        clocks = list(map(self.clock, rows.stamp, rows.venue))
+        if not (clocks[0] and clocks[0].trading):
+            return None
+        return Closures(*zip(*(clock and clock.closures for clock in clocks), strict=True))
+
+    def clock(self, stamp: str | None, venue: str) -> Clock | None:
+        return self.terms.clock(stamp, venue) if stamp else None
+
+    def _zero_rates(self, rows: Listing, times: np.ndarray) -> np.ndarray:
+        if not isinstance(curve := self.terms.rate, Curve):
+            return rows.rate + 0 * times
+        within = np.clip(times, curve.times[0], curve.times[-1])
+        return np.interp(within, curve.times, curve.times * curve.values) / within

@@ -1,0 +1,81 @@
+"""A chain of one underlying at one moment, in memory and in one market, as a fit needs it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtree.contracts.vanilla import Vanilla
+from jaxtree.core.checks import InputError
+from jaxtree.core.clock import Clock
+from jaxtree.engine.valuation import Trade
+from jaxtree.io.chains.quotes import is_adjusted
+from jaxtree.io.messages import listed, warn
+from jaxtree.markets.closures import Closures
+from jaxtree.markets.market import Market
+from jaxtree.tables.chains.chain import Chain
+from jaxtree.tables.chains.listing import Listing
+from jaxtree.tables.chains.market import rows_by
+from jaxtree.tables.chains.vols import remarks
+
+
+class Snapshot(NamedTuple):
+    rows: Listing  # those that can be priced
+    market: Market  # with no vol
+    clock: Clock | None
+    failures: list[str]
+
+    @classmethod
+    def of(cls, chain: Chain) -> "Snapshot":
+        pages = list(chain.pages())
+        rows = Listing(*map(np.concatenate, zip(*(page.rows for page in pages), strict=True)))
+        rows = _of_one_underlying(rows.take(rows.status == ""), chain)
+        # Quotes that are stamped seconds apart must not each make a pillar of their own.
+        for places in rows_by(rows.expires).values():
+            rows.years[places] = rows.years[places].min()
+        last = rows.take(np.argsort(rows.stamp.astype(str))[-1])
+        clock, rate = chain.markets.clock(last.stamp, last.venue), chain.terms.rate
+        market = Market(
+            _only("spot", rows.spot),
+            _only("rate", rows.rate) if rate is None else rate,
+            0.0,
+            np.median(rows.div_yield),
+            chain.markets.dividends_until(last.underlying, clock, rows.years.max()),
+            closures=Closures(*clock.closures) if clock and clock.closures else None,
+        )
+        return cls(rows, market, clock, [text for page in pages for text in remarks(page)[0]])
+
+    def book(self, places: Any = slice(None)) -> Trade:
+        rows = self.rows.take(places)
+        styles = np.where(rows.american, "american", "european")
+        return Trade(Vanilla(rows.sign, rows.strike, rows.years, styles), self.market)
+
+
+def out_of_the_money(sign: Any, strike: Any, money: Any, bid: Any, years: Any) -> np.ndarray:
+    """Those with a bid and time left: the quotes that say most about the vol."""
+    return (sign * (strike - money) >= 0) & (bid > 0) & (years > 0)
+
+
+def _of_one_underlying(rows: Listing, chain: Chain) -> Listing:
+    names = sorted(set(rows.underlying) - {""})
+    plain = [name for name in names if not is_adjusted(name)] or names
+    if not len(rows.row):
+        raise InputError("no row can be priced: run jaxtree chain to see why")
+    if len(plain) > 1:
+        raise InputError(
+            f"a fit is of one underlying: choose among {listed(plain)} with --underlying"
+        )
+    if len(set(rows.day)) > 1 or (chain.survey.is_intraday and len(set(rows.stamp)) > 1):
+        stamps = listed(sorted(set(rows.stamp)))
+        raise InputError(f"a fit is of one moment: choose among {stamps} with --as-of")
+    if adjusted := sorted(set(names) - set(plain)):
+        warn(f"the adjusted contracts of {listed(adjusted)} are left out")
+    return rows.take(~np.isin(rows.underlying, adjusted))
+
+
+def _only(name: str, values: np.ndarray) -> float:
+    if len(found := np.unique(values)) > 1:
+        seen = listed([f"{x:g}" for x in found], 3)
+        raise InputError(
+            f"one {name} is needed, and the files give several ({seen}): give --{name}"
+        )
+    return found[0]

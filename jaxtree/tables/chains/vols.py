@@ -1,0 +1,139 @@
+"""The implied vols and Greeks of every contract in a chain."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxtree.core.checks import AccuracyWarning
+from jaxtree.engine.valuation import Trade
+from jaxtree.lattices.base import Lattice
+from jaxtree.measures.calls import DEFAULT_LATTICE
+from jaxtree.measures.greeks import MeasureGreeks, desk_scales
+from jaxtree.measures.implied_vol import implied_vol
+from jaxtree.tables.chains.chain import Chain, ChainPage
+from jaxtree.tables.chains.listing import INVALID, Listing
+from jaxtree.tables.chains.terms import ChainTerms
+from jaxtree.tables.pricer import GREEKS, Pricer
+from jaxtree.tables.results import Part, Parts, free_names
+
+VOLS = ("implied_vol", "bid_vol", "ask_vol")
+COLUMNS = [
+    *("symbol", "right", "strike", "expiry", "bid", "ask", "years", "mid", *VOLS, *GREEKS),
+    *("status", "message", "underlying", "date", "exercise", "spot", "forward", "div_yield"),
+]
+
+
+def chain_vols(
+    source: Any,
+    *,
+    desk_units: bool = False,
+    into: str | None = None,
+    lattice: Lattice | None = None,
+    mesh: Mesh | None = None,
+    **options: Any,
+) -> Any:
+    """A row for each contract: its terms, its vols, the Greeks at its mid's vol, and a status.
+
+    `source` is a path, a pandas, polars or Arrow table, a dict of columns, or a list of them. The
+    result is the same kind of table, or a dict for a file; see `price_book` for `into`.
+
+    `options` are the flags of `jaxtree chain`, as values or as text:
+
+    - `rate`: a number or a `Curve`. `div_yield`: a number, or "implied".
+    - `spot`: a number, a dict by underlying, or "implied".
+    - `dividends`: [(ex-date, cash), ...], or a dict of such lists by underlying.
+    - `as_of`, `day_count`, `expiry_time`, `calendar`: see `Clock`.
+    - `exercise` and `expiry`, for rows that give none; `underlying`, to take only that one.
+    - `columns`, a dict from fields to headers; `encoding`, `decimal`, `day_first`, `sheet`.
+    """
+    pricer = Pricer(lattice or DEFAULT_LATTICE, mesh=mesh)
+    chain = Chain(source, ChainTerms(**options), pricer)
+    kept = free_names(list(chain.header), COLUMNS)
+    scales = desk_scales(chain.terms.days_in_year) if desk_units else {}
+
+    def parts() -> Iterator[Part]:
+        for page in chain.pages():
+            columns = _results(page.rows, chain, pricer, scales)
+            blank = [None] * len(page.rows.row)
+            columns |= {name: page.vendors.get(theirs, blank) for theirs, name in kept.items()}
+            yield Part(columns, page.rows.row.tolist(), *remarks(page), {})
+
+    return Parts([*COLUMNS, *kept.values()], parts(), kept, chain.frame).into(into)
+
+
+def remarks(page: ChainPage) -> tuple[list[str], list[str]]:
+    """The failures and the warnings. A quote that merely has no vol is neither."""
+    rows = page.rows
+    failed = rows.status == INVALID
+    doubted = ~failed & (rows.message != "") & ~(rows.bid > rows.ask)
+    failures, doubts = (
+        [f"{page.source}, row {rows.row[k]}: {rows.message[k]}" for k in np.flatnonzero(marked)]
+        for marked in (failed, doubted)
+    )
+    return failures, doubts
+
+
+def implied_vols(
+    book: Trade, pricer: Pricer, prices: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """At each price: the vol, the status, and the lattice's error if that is beyond tolerance."""
+    contract: Any = book.contract
+    with warnings.catch_warnings(record=True, category=AccuracyWarning, action="always") as caught:
+        found = implied_vol(prices, contract, book.market, pricer.lattice, mesh=pricer.mesh)
+    errors: Any = sum(
+        (getattr(each.message, "errors", 0) for each in caught), np.zeros(prices.shape)
+    )
+    return np.asarray(found.vol), found.status, errors
+
+
+def _results(
+    rows: Listing, chain: Chain, pricer: Pricer, scales: dict[str, float]
+) -> dict[str, list[Any]]:
+    """It also fills in the status and the message of `rows`."""
+    numbers = {name: np.full(len(rows.row), np.nan) for name in ("forward", *VOLS, *GREEKS)}
+    rows.message[(rows.bid > rows.ask) & (rows.status == "")] = "the bid is above the ask"
+    if len(places := np.flatnonzero(rows.status == "")):
+        sound = rows.take(places)
+        numbers["forward"][places] = chain.markets.forward(sound)
+        prices = np.array([sound.mid, sound.bid, sound.ask])
+        vols, statuses, errors = implied_vols(chain.markets.book(sound), pricer, prices)
+        rows.status[places] = statuses[0].tolist()
+        for name, values in zip(VOLS, vols, strict=True):
+            numbers[name][places] = values
+        # A doubt about the mid's price comes with its Greeks.
+        for row, error in zip(places.tolist(), errors[1:].max(0), strict=True):
+            if error:
+                _remark(rows, row, f"the price at the bid's or ask's vol may be off by {error:.2g}")
+    if len(places := np.flatnonzero(rows.status == "ok")):
+        book = chain.markets.book(rows.take(places), numbers["implied_vol"][places])
+        found = pricer.measure(MeasureGreeks(), book)
+        for name in GREEKS:
+            numbers[name][places] = found[name] * scales.get(name, 1)
+        for place, text in pricer.messages(found, book).items():
+            _remark(rows, places[place], text)
+    return _as_columns(rows, numbers)
+
+
+def _remark(rows: Listing, row: int, text: str) -> None:
+    rows.message[row] = "; ".join(filter(None, (rows.message[row], text)))
+
+
+def _as_columns(rows: Listing, numbers: dict[str, np.ndarray]) -> dict[str, list[Any]]:
+    numbers |= {name: getattr(rows, name) for name in ("strike", "bid", "ask", "years", "spot")}
+    numbers |= {
+        "mid": np.where(rows.status == INVALID, np.nan, rows.mid),
+        "div_yield": rows.div_yield,
+    }
+    columns = {
+        name: [None if x != x else x for x in each.tolist()] for name, each in numbers.items()
+    }
+    for name in ("symbol", "expiry", "status", "message", "underlying"):
+        columns[name] = getattr(rows, name).tolist()
+    return columns | {
+        "right": [{1: "call", -1: "put"}.get(sign) for sign in rows.sign.tolist()],
+        "exercise": [{1: "american", 0: "european"}.get(x) for x in rows.american.tolist()],
+        "date": rows.stamp.tolist(),
+    }
