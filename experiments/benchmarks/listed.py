@@ -109,6 +109,6 @@ def whole_chain(folder: Path) -> str:
     terms = {"rate": 0.04, "spot": 255.46, "as_of": "2025-09-26", "dividends": dividends}
     (timing,) = race(partial(jt.chain_vols, files, **terms), one_core=False)
     return (
-        f"{len(timing.result['bid']):,} AAPL contracts with four dividends, three vols and Greeks each, on "
-        f"{CORES} cores: {duration(timing.seconds)}, after {timing.first:.0f} s of compiling.\n"
+        f"{len(timing.result['bid']):,} AAPL contracts with four dividends, three vols and Greeks "
+        f"each, on {CORES} cores: {duration(timing.seconds)}, after {timing.first:.0f} s of compiling.\n"
     )
