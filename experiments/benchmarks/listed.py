@@ -110,5 +110,6 @@ def whole_chain(folder: Path) -> str:
     (timing,) = race(partial(jt.chain_vols, files, **terms), one_core=False)
     return (
         f"{len(timing.result['bid']):,} AAPL contracts with four dividends, three vols and Greeks "
-        f"each, on {CORES} cores: {duration(timing.seconds)}, after {timing.first:.0f} s of compiling.\n"
+        f"each, on {CORES} cores: {duration(timing.seconds)}, "
+        f"after {timing.first:.0f} s of compiling.\n"
     )

@@ -14,7 +14,7 @@ from experiments.validation.study import HEADER, examine, summary
 
 parser = argparse.ArgumentParser(description=purpose)
 parser.add_argument("families", nargs="*", help=f"any of {', '.join(FAMILIES)}; all if none")
-parser.add_argument("--seed", type=int, default=2)
+parser.add_argument("--seed", type=int, default=3)
 parser.add_argument("--most", type=int, help="the most trades to take of each family")
 parser.add_argument("--output", type=Path, default=ROOT / "experiments/output/validation")
 arguments = parser.parse_args()
