@@ -21,11 +21,12 @@ from jaxtree.lattices.textbook.markov import MarkovTrinomial
 from jaxtree.lattices.textbook.trinomial import Trinomial
 from jaxtree.markets.correlated import CorrelatedMarket
 from jaxtree.markets.curves import Curve
+from jaxtree.markets.implied_surface import ImpliedSurface
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.markets.market import Market
 from jaxtree.markets.storage import load_market, save_market
 from jaxtree.measures.boundary import exercise_boundary
-from jaxtree.measures.calibration import calibrate
+from jaxtree.measures.calibration.fit import calibrate
 from jaxtree.measures.golden_vectors import golden_vectors
 from jaxtree.measures.greeks import greeks
 from jaxtree.measures.implied_vol import implied_vol
@@ -33,8 +34,11 @@ from jaxtree.measures.price import estimate, price
 from jaxtree.measures.replication import replicate
 from jaxtree.runtime.hosts import connect
 from jaxtree.runtime.settings import configure
-from jaxtree.tables.book import price_book
+from jaxtree.tables.chain_fit import calibrate_chain
 from jaxtree.tables.chains.vols import chain_vols
+from jaxtree.tables.priced_book import price_book
+from jaxtree.tables.quoted_vols import read_surface
+from jaxtree.tables.risk.report import risk
 
 __all__ = [
     "AccuracyWarning",
@@ -51,6 +55,7 @@ __all__ = [
     "FixedPoint",
     "Float32",
     "FourBranch",
+    "ImpliedSurface",
     "InputError",
     "InputWarning",
     "LocalVol",
@@ -67,6 +72,7 @@ __all__ = [
     "Walls",
     "analytic",
     "calibrate",
+    "calibrate_chain",
     "chain_vols",
     "configure",
     "connect",
@@ -78,6 +84,8 @@ __all__ = [
     "load_market",
     "price",
     "price_book",
+    "read_surface",
     "replicate",
+    "risk",
     "save_market",
 ]

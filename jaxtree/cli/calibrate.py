@@ -1,60 +1,80 @@
-"""`jaxtree calibrate`."""
+"""`jaxtree calibrate` and `jaxtree surface`, which each save a market."""
 
+import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxtree.cli import plots
-from jaxtree.cli.reporter import Reporter
-from jaxtree.core.checks import InputError
+from jaxtree.contracts.vanilla import Vanilla
+from jaxtree.core.checks import InputError, InputWarning
+from jaxtree.engine.valuation import Trade
 from jaxtree.io.messages import report
 from jaxtree.markets.storage import save_market
 from jaxtree.runtime.progress import Progress
-from jaxtree.tables.chains.chain import Chain
-from jaxtree.tables.chains.snapshot import Snapshot
-from jaxtree.tables.chains.terms import ChainTerms
+from jaxtree.tables.chain_fit import ChainFit, calibrate_chain
 from jaxtree.tables.chains.vols import implied_vols
 from jaxtree.tables.pricer import Pricer
-from jaxtree.tables.surface import FitOptions, fit_surface
+from jaxtree.tables.quoted_vols import read_vols, warn_of_failures
 
 
 def run_calibrate(
-    pricer: Pricer,
-    files: list[Path],
-    terms: ChainTerms,
-    options: FitOptions,
-    output: Path,
-    plot: Path | None,
+    pricer: Pricer, files: list[Path], options: dict[str, Any], output: Path, plot: Path | None
 ) -> int:
     """Fit and save; return how many rows could not be read."""
+    _check_outputs(output, plot)
+    with Progress("iterations", options["iterations"], log=True):
+        fit = calibrate_chain(files, lattice=pricer.lattice, mesh=pricer.mesh, **options)
+    save_market(output, fit.market, fit.clock)
+    rounds, quotes = len(fit.losses) - 1, fit.quotes
+    print(
+        f"The fit {'converged' if fit.converged else 'had not converged'} after {rounds} "
+        f"iterations: loss {fit.losses[0]:.3g} to {fit.losses.min():.3g}."
+    )
+    for name, group in (("Fitted", ~quotes["held_out"]), ("Held out", quotes["held_out"])):
+        if group.any():
+            share = quotes["inside"][group].mean()
+            print(f"{name}: {share:.1%} of {group.sum()} quotes inside their spread.")
+    if not fit.converged:
+        ran_out = rounds >= options["iterations"]
+        remedy = (
+            "raise --iterations"
+            if ran_out
+            else "check --spot and --div-yield, or lower --smoothness"
+        )
+        report(f"warning: the surface was saved, but the fit had not converged: {remedy}")
+    if plot:
+        _plot_fit(plot, fit, pricer)
+    return len(fit.failures)
+
+
+def run_surface(file: Path, options: dict[str, Any], output: Path) -> int:
+    """Return how many rows could not be read."""
+    _check_outputs(output, None)
+    quoted = read_vols(file, **options)
+    warn_of_failures(quoted.failures)
+    with warnings.catch_warnings(action="always", category=InputWarning):
+        local = quoted.surface().local_vol()
+    save_market(output, quoted.market.replace(vol=local), quoted.clock)
+    print(
+        f"Saved the local vol of {len(quoted.vols):,} vols at {len(set(quoted.expiries))} expiries."
+    )
+    return len(quoted.failures)
+
+
+def _check_outputs(output: Path, plot: Path | None) -> None:
     if plot:
         plots.check(plot)
     if not output.parent.is_dir() or output.is_dir():
         raise InputError(f"--output is '{output}': give a file in a folder that exists")
-    chain, reporter = Snapshot.of(Chain(files, terms, pricer, fits_yield=True)), Reporter()
-    for failure in chain.failures:
-        reporter.failure(failure)
-    with Progress("iterations", options.iterations, log=True):
-        fit, chosen, held_out, model = fit_surface(chain, pricer, options)
-    save_market(output, fit.market, chain.clock)
 
-    inside = (model >= chain.rows.bid) & (model <= chain.rows.ask)
-    ending = "converged" if fit.converged else "had not converged (see --iterations)"
-    print(
-        f"The fit {ending} after {len(fit.losses) - 1} iterations: "
-        f"loss {fit.losses[0]:.3g} to {fit.losses.min():.3g}."
+
+def _plot_fit(path: Path, fit: ChainFit, pricer: Pricer) -> None:
+    quotes = fit.quotes
+    options = Vanilla(quotes["right"], quotes["strike"], quotes["years"], quotes["exercise"])
+    prices = np.array([quotes[name] for name in ("price", "bid", "ask")])
+    line, bid, ask = implied_vols(Trade(options, fit.market), pricer, prices)[0]
+    plots.smiles(
+        path, fit.title, options.expiry, options.strike, options.right, line, bid, ask, "fitted"
     )
-    for name, group in (("Fitted", chosen & ~held_out), ("Held out", held_out)):
-        if group.any():
-            print(
-                f"{name}: {inside[group].mean():.1%} of {group.sum()} quotes inside their spread."
-            )
-    if not fit.converged:
-        report("warning: the surface was saved, but the fit had not converged")
-    if plot:
-        rows = chain.rows.take(chosen)
-        prices = np.array([model[chosen], rows.bid, rows.ask])
-        line, bid, ask = implied_vols(chain.book(chosen), pricer, prices)[0]
-        title = f"{rows.underlying[0]} {rows.day[0]}".strip()
-        plots.smiles(plot, title, rows.years, rows.strike, rows.sign, line, bid, ask, "fitted")
-    return reporter.finish()

@@ -102,6 +102,28 @@ Columns = Annotated[
     flag("The column that holds a field; repeat for each.", "--column", metavar="FIELD=HEADER"),
 ]
 
+DividendModel = Annotated[
+    str | None,
+    flag("spot (the default), or escrowed: the vol is that of the spot less its dividends."),
+]
+UnderlyingType = Annotated[
+    str | None,
+    flag("spot (the default), or futures: the price does not drift, and rho holds it fixed."),
+]
+Model = Annotated[
+    str | None, flag("lognormal (the default), or normal, for futures: the vol is money.")
+]
+SavedMarket = Annotated[
+    Path | None, flag("A market saved by `jaxtree calibrate` or `jaxtree surface`.")
+]
+MarketFile = Annotated[Path, flag("The market file to write.", "--output", "-o")]
+DeltaType = Annotated[
+    str | None,
+    flag(
+        "For vols by delta: spot (the default) or forward, with -premium-adjusted after it if so."
+    ),
+]
+
 Chains = Annotated[
     list[Path],
     typer.Argument(help="Quotes as a vendor gives them, or a plain table."),
@@ -129,6 +151,12 @@ Underlying = Annotated[str | None, flag("Take only this underlying.", metavar="T
 
 def given(**flags: Any) -> dict[str, Any]:
     return {name: text for name, text in flags.items() if text is not None}
+
+
+def timing(
+    as_of: str | None, day_count: str | None, expiry_time: str | None, calendar: str | None
+) -> dict[str, Any]:
+    return given(as_of=as_of, day_count=day_count, expiry_time=expiry_time, calendar=calendar)
 
 
 def reading(

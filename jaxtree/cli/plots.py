@@ -14,6 +14,13 @@ from jaxtree.io.whole_file import whole_file
 ENDINGS = (".png", ".svg", ".pdf", ".jpg")
 MOST_PANELS = 48
 
+# The label and the format of each.
+SHIFTS = {
+    "spot_shift": ("spot shift", "+.3g"),
+    "vol_shift": ("vol shift", "+.3g"),
+    "days": ("days", "g"),
+}
+
 
 def check(path: Path) -> None:
     """Fail before the work, not after it."""
@@ -26,11 +33,11 @@ def check(path: Path) -> None:
 
 
 @contextmanager
-def figure(path: Path, title: str, rows: int, columns: int) -> Iterator[Any]:
+def figure(path: Path, title: str, rows: int, columns: int, width: float = 4) -> Iterator[Any]:
     """Yield a flat array of axes, and save them."""
     from matplotlib.figure import Figure
 
-    page = Figure(figsize=(max(4 * columns, 7), max(3.2 * rows, 4.5)), layout="constrained")
+    page = Figure(figsize=(max(width * columns, 7), max(3.2 * rows, 4.5)), layout="constrained")
     axes = page.subplots(rows, columns, squeeze=False).ravel()
     page.suptitle(title, parse_math=False)
     for axis in axes:
@@ -80,6 +87,57 @@ def smiles(
             axis.set_axis_off()
         if panels:
             axes[0].legend()
+
+
+def scenarios(path: Path, totals: list[dict[str, Any]]) -> int:
+    """A panel for each underlying: a grid of two of the shifts. Return how many did not fit."""
+    counts = {name: len({row[name] for row in totals}) for name in SHIFTS}
+    across, down, apart = sorted(SHIFTS, key=lambda name: counts[name] == 1)
+    panels: dict[str, list[dict[str, Any]]] = {}
+    for row in totals:
+        title = row["underlying"] or "The book"
+        if row[apart]:
+            title += f", {SHIFTS[apart][0]} {row[apart]:{SHIFTS[apart][1]}}"
+        panels.setdefault(title, []).append(row)
+    shown = list(panels.items())[:MOST_PANELS]
+    columns = min(len(shown), 3)
+    with figure(path, "Profit and loss", -(-len(shown) // columns), columns, 5.5) as axes:
+        for axis, (title, rows) in zip(axes, shown, strict=False):
+            xs, ys = (sorted({row[name] for row in rows}) for name in (across, down))
+            cells = {(row[down], row[across]): row["pnl"] for row in rows}
+            grid = np.array([[cells[y, x] for x in xs] for y in ys], float)
+            labels = (
+                [f"{x:{SHIFTS[name][1]}}" for x in each]
+                for name, each in ((across, xs), (down, ys))
+            )
+            _heat_map(axis, grid, *labels)
+            whole = all(row["status"] == "ok" for row in rows)
+            axis.set_title(title if whole else f"{title} (incomplete)", parse_math=False)
+            axis.set(xlabel=SHIFTS[across][0], ylabel=SHIFTS[down][0])
+        for axis in axes[len(shown) :]:
+            axis.set_axis_off()
+    return len(panels) - len(shown)
+
+
+def _heat_map(axis: Any, grid: np.ndarray, across: list[str], down: list[str]) -> None:
+    most = np.abs(np.nan_to_num(grid)).max() or 1
+    image = axis.imshow(grid, "RdBu", vmin=-most, vmax=most, aspect="auto", origin="lower")
+    axis.figure.colorbar(image)
+    axis.grid(False)
+    for ticks, labels in ((axis.set_xticks, across), (axis.set_yticks, down)):
+        every = -(-len(labels) // 7)
+        ticks(range(0, len(labels), every), labels[::every])
+    for (y, x), pnl in np.ndenumerate(grid) if len(across) <= 7 and len(down) <= 11 else ():
+        colour = "white" if abs(pnl) > 0.6 * most else "black"
+        axis.text(
+            x,
+            y,
+            f"{pnl:,.{0 if most > 100 else 2}f}",
+            ha="center",
+            va="center",
+            size=8,
+            color=colour,
+        )
 
 
 def bits(path: Path, words: np.ndarray, errors: dict[str, np.ndarray], tolerance: float) -> None:

@@ -31,13 +31,11 @@ def start(
     cores: int | None,
     arithmetic: Arithmetic = FLOAT64,
     hosts: tuple[str, int, int] | None = None,
-    graph: bool = False,
 ) -> Pricer:
-    """`graph` is for work that runs as one graph, which fills the cores only as JAX devices."""
     configure(cores=cores)
     jax.config.update("jax_traceback_in_locations_limit", 0)  # they slow lowering down
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
-    if (graph or hosts) and not chosen:
+    if hosts and not chosen:
         jax.config.update("jax_num_cpu_devices", settings.cores())
     if device is not None:
         wanted = single_choice("--device", device, ("cpu", "gpu", "cuda"))

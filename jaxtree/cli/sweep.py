@@ -13,12 +13,13 @@ from jaxtree.core.checks import AccuracyWarning, InputError
 from jaxtree.core.clock import Clock
 from jaxtree.io.cells import Notation
 from jaxtree.io.output import Output
+from jaxtree.io.ranges import read_range
 from jaxtree.measures.greeks import greeks
 from jaxtree.runtime.progress import TRADES, Progress
 from jaxtree.runtime.settings import configure
-from jaxtree.tables.options import read_field
+from jaxtree.tables.options import read_fields
 from jaxtree.tables.pricer import GREEKS, Pricer, accuracy_messages
-from jaxtree.tables.products import PRODUCTS
+from jaxtree.tables.products import build_trade
 
 # Beyond this it is writing the rows that takes the time. Python has no limit.
 MAX_STRIKES = 1_000_000
@@ -39,9 +40,9 @@ def run_sweep(
     notation, strikes = Notation(clock, "?"), parse_strikes(strike_range)
     if times := flags.get("exercise_times"):
         flags["exercise_times"] = times if "[" in times else json.dumps(times.split(","))
-    given = {name: read_field(name, text, notation) for name, text in flags.items()}
+    given = read_fields(flags, notation)
     with clock or nullcontext():
-        book = PRODUCTS["vanilla"].build(given | {"strike": strikes})
+        book = build_trade("vanilla", given | {"strike": strikes})[0]
     output.protect([])
     if plot:
         plots.check(plot)
@@ -73,17 +74,9 @@ def run_sweep(
 
 def parse_strikes(text: str) -> np.ndarray:
     try:
-        if ":" not in text:
-            return np.array([float(part) for part in text.split(",")])
-        first, last, count = text.split(":")
-        if 1 + (float(first) != float(last)) <= int(count) <= MAX_STRIKES:
-            # Rounding drops the stray last digit of a step such as 0.1.
-            return np.array(
-                [float(f"{k:.15g}") for k in np.linspace(float(first), float(last), int(count))]
-            )
+        return np.array(read_range(text, float, MAX_STRIKES))
     except ValueError:
-        pass
-    raise InputError(
-        f"--strikes is '{text}': give FIRST:LAST:COUNT with a count from 2 to {MAX_STRIKES:,}, "
-        "as in 70:130:61, or a list such as 90,100,110"
-    )
+        raise InputError(
+            f"--strikes is '{text}': give FIRST:LAST:COUNT with a count from 2 to {MAX_STRIKES:,}, "
+            "as in 70:130:61, or a list such as 90,100,110"
+        ) from None

@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtree.contracts.averaging import averaging, check_weights
 from jaxtree.contracts.base import Event
 from jaxtree.contracts.exercise import Exercise, Option, strike_for
 from jaxtree.core.arguments import (
     Names,
     check_dates,
     check_right,
-    date_lists,
     increasing,
-    number_lists,
     numbers,
     optional,
     pad_with_infinity,
@@ -35,11 +34,16 @@ DEVIATIONS = 4.2
 
 
 class Asian(Option):
-    """Pays on the average A of the spot at `fixings` and of any `past_fixings`, equally weighted.
+    """Pays on the average A of the spot at `fixings` and of any `past_fixings`.
 
     A call pays max(A - strike, 0) if `strike_type` is "fixed", and max(S - A, 0) at expiry if it
     is "floating". `average` is "arithmetic" or "geometric". Today's spot counts only if 0 is
     listed. Expiry may be after the last fixing. Early exercise pays on the average so far.
+
+    `weights` has one entry for each past fixing and then each other; they are equal if not given.
+    Fixings may be dated before today, if `past_fixings` or their `past_average` is given. With
+    `window`, [start, end], in place of fixings the average is continuous, to within about 1e-6 of
+    the spot. If that has begun, `past_average` is the average so far.
 
     The state is the average so far (Hull and White's method), on a grid that follows its likely
     range from one fixing to the next and is read with sixth-order polynomials. To study the
@@ -54,14 +58,15 @@ class Asian(Option):
     average: str = eqx.field(static=True)
     strike_type: str = eqx.field(static=True)
     past_fixings: Numbers | None
+    weights: Numbers | None
     exercise: Exercise
     grid: Numbers | None
     interpolation: str = eqx.field(static=True)
     # The centre and spacing of the library's own grid after each number of fixings, and its size.
     layout: tuple[Array, Array, Array] | None = eqx.field(init=False, repr=False)
 
-    own_axes: ClassVar = {"fixings": 1, "past_fixings": 1, "grid": 1}
-    paddings: ClassVar = {"fixings": pad_with_infinity, "past_fixings": pad_with_infinity}
+    own_axes: ClassVar = {"fixings": 1, "past_fixings": 1, "weights": 1, "grid": 1}
+    paddings: ClassVar = dict.fromkeys(("fixings", "past_fixings", "weights"), pad_with_infinity)
     in_fixed_point: ClassVar = True
     linear_tails: ClassVar = True
 
@@ -78,16 +83,22 @@ class Asian(Option):
         exercise_times: Numbers | None = None,
         grid: Numbers | None = None,
         interpolation: str = "polynomial",
+        *,
+        first_exercise: Numbers | None = None,
+        weights: Numbers | None = None,
+        window: Numbers | None = None,
+        past_average: Numbers | None = None,
     ) -> None:
         self.right = right_sign(right)
         self.strike_type, self.strike = strike_for(strike_type, strike)
         self.expiry = years("expiry", expiry)
-        fixings = date_lists("fixings", fixings)
-        self.fixings = fixings if fixings.shape[-1] else np.array([np.inf])
         self.average = single_choice("average", average, ("arithmetic", "geometric"))
-        past = optional(number_lists, "past_fixings", past_fixings)
-        self.past_fixings = past if past is not None and past.shape[-1] else None
-        self.exercise = Exercise.of(exercise, exercise_times)
+        self.exercise = Exercise.of(exercise, exercise_times, first_exercise)
+        self.fixings, self.past_fixings, self.weights = averaging(
+            fixings, past_fixings, weights, window, past_average
+        )
+        if window is not None and not (self.exercise.american is self.exercise.times is None):
+            raise InputError("window is given, but a continuous average is European: give fixings")
         self.grid = optional(numbers, "grid", grid)
         self.interpolation = single_choice("interpolation", interpolation, ("polynomial", "linear"))
         self.layout = None
@@ -103,25 +114,45 @@ class Asian(Option):
         return jnp.exp(mean) if self.average == "geometric" else mean
 
     def _past(self) -> tuple[Any, Any]:
-        """How many prices are already fixed, and their scaled sum."""
+        """The weight of the prices that are already fixed, and their weighted, scaled sum."""
         if self.past_fixings is None:
             return 0, 0.0
         known = self.past_fixings < jnp.inf
-        return known.sum(), (known * self._scale(jnp.where(known, self.past_fixings, 1))).sum()
+        weights = known * self._weight(jnp.arange(len(known)))
+        return weights.sum(), (weights * self._scale(jnp.where(known, self.past_fixings, 1))).sum()
+
+    def _weight(self, place: Array) -> Any:
+        """By its place in the whole schedule. What pads the list weighs as much as the last."""
+        if self.weights is None:
+            return jnp.ones(jnp.shape(place))
+        return take(self.weights, jnp.minimum(place, (self.weights < jnp.inf).sum() - 1))
+
+    def _coming_weight(self, done: Array) -> Any:
+        """That of the fixing that follows `done` of those to come."""
+        past = 0 if self.past_fixings is None else (self.past_fixings < jnp.inf).sum()
+        return self._weight(past + done)
+
+    def _weight_so_far(self, done: Array) -> Any:
+        if self.weights is None:
+            return self._past()[0] + done
+        places = jnp.arange(len(self.fixings))
+        return self._past()[0] + jnp.where(places < done, self._coming_weight(places), 0).sum()
 
     def _average_today(self) -> Array:
         count, past = self._past()
-        return jnp.where(count > 0, self._unscale(past / jnp.maximum(count, 1)), 1.0)
+        return jnp.where(count > 0, self._unscale(past / jnp.where(count > 0, count, 1)), 1.0)
 
     def sized(self, extent: TreeExtent) -> Self:
         if self.grid is not None:
             return self
         count, past = self._past()
-        counts = count + jnp.arange(1, len(self.fixings) + 1)
+        weights = self._coming_weight(jnp.arange(len(self.fixings)))
+        counts = count + jnp.cumsum(weights)
         ends = extent.envelope(jnp.minimum(self.fixings, self.expiry), DEVIATIONS)
         low, high = (
             jnp.append(
-                self._average_today(), self._unscale((past + jnp.cumsum(self._scale(end))) / counts)
+                self._average_today(),
+                self._unscale((past + jnp.cumsum(weights * self._scale(end))) / counts),
             )
             for end in ends
         )
@@ -148,9 +179,9 @@ class Asian(Option):
 
     def _with_spot(self, nodes: Nodes, done: Array) -> Array:
         """Those averages once the spot is added as one more fixing."""
-        count = self._past()[0] + done
-        total = count * self._scale(self._averages(nodes, done)) + self._scale(nodes.spots)
-        return self._unscale(total / (count + 1))
+        before, weight = self._weight_so_far(done), self._coming_weight(done)
+        total = before * self._scale(self._averages(nodes, done))
+        return self._unscale((total + weight * self._scale(nodes.spots)) / (before + weight))
 
     def _read(
         self, values: Array, done: Array | int, averages: Array, weigh: Any = weighted_sum
@@ -221,7 +252,12 @@ class Asian(Option):
 
         times = jnp.where(self._fixes_at_expiry(), jnp.inf, self.fixings)
         smooth = self.exercise.american is None and self.exercise.times is None
-        others = (each._replace(times=between_fixings(each.times)) for each in super().events())
+        others = (
+            each._replace(times=between_fixings(each.times))
+            if each.name == "exercise_times"
+            else each
+            for each in super().events()
+        )
         return (Event("fixings", times, fix, smooth), *others)
 
     def initial_state(self, values: Array) -> Array:
@@ -248,6 +284,8 @@ class Asian(Option):
             yield for_all(Check(past > 0, "past_fixings has {:g}: give prices above zero", (past,)))
             some = some | (past[..., 0] < np.inf)
         yield Check(some, "fixings is empty: give at least one time, or past_fixings")
+        if (weights := self.weights) is not None:
+            yield from check_weights(weights, self.fixings, past)
         if (grid := self.grid) is not None:
             holds = (grid[..., 1:] > grid[..., :-1]) & (grid[..., :-1] > 0)
             yield for_all(

@@ -89,6 +89,8 @@ class Barrier(Option):
         exercise_times: Numbers | None = None,
         monitoring_times: Numbers | None = None,
         window: Numbers | None = None,
+        *,
+        first_exercise: Numbers | None = None,
     ) -> None:
         self.right = right_sign(right)
         self.strike = numbers("strike", strike)
@@ -97,7 +99,7 @@ class Barrier(Option):
         self.lower = optional(numbers, "lower", lower)
         self.upper = optional(numbers, "upper", upper)
         self.rebate = numbers("rebate", rebate)
-        self.exercise = Exercise.of(exercise, exercise_times)
+        self.exercise = Exercise.of(exercise, exercise_times, first_exercise)
         self.monitoring_times = optional(date_lists, "monitoring_times", monitoring_times)
         self.window = optional(years, "window", window)
         for name, level, other in (("lower", lower, "up"), ("upper", upper, "down")):
@@ -135,7 +137,9 @@ class Barrier(Option):
         if self.exercise.american is None:
             return self.rebate
         paid = self.right * (level_touched(nodes, self.lower, self.upper) - self.strike)
-        return jnp.where(self.exercisable() & touching & (paid > self.rebate), paid, self.rebate)
+        return jnp.where(
+            self.exercisable_at(nodes.time) & touching & (paid > self.rebate), paid, self.rebate
+        )
 
     def events(self) -> tuple[Event, ...]:
         if self.monitoring_times is None:

@@ -18,6 +18,7 @@ from jaxtree.core.arguments import (
     numbers,
     pad_with_infinity,
     single_choice,
+    years,
 )
 from jaxtree.core.checks import Check, InputError
 from jaxtree.core.nodes import NOT_ON_OFFER, Nodes, Offer
@@ -48,12 +49,20 @@ class Exercise(Terms):
 
     american: Numbers | None  # 1 or 0 per trade; None when no trade is American
     times: Numbers | None  # Bermudan dates; None when no trade has any
+    first: Numbers | None  # the time from which an American may be exercised; None for today
 
     own_axes: ClassVar = {"times": 1}
     paddings: ClassVar = {"times": pad_with_infinity}
 
     @classmethod
-    def of(cls, style: "Names | Exercise", times: Any) -> "Exercise":
+    def of(cls, style: "Names | Exercise", times: Any, first: Any = None) -> "Exercise":
+        if first is not None:
+            whole = cls.of(style, times)
+            if whole.american is None or not np.any(whole.american):
+                raise InputError(
+                    "first_exercise is given, but exercise is not 'american': clear it"
+                )
+            return cls(whole.american, whole.times, years("first_exercise", first))
         if isinstance(style, Exercise) and times is None:
             return style
         if times is None and isinstance(style, str) and style in _UNDATED:
@@ -72,7 +81,7 @@ class Exercise(Terms):
             if styles.ndim:
                 times = times.__array_namespace__().where(bermudan[..., None], times, np.inf)
         shaped = american.any() or (styles.ndim > 0 and times is None)
-        return cls(american.astype(float) if shaped else None, times)
+        return cls(american.astype(float) if shaped else None, times, None)
 
     def shown(self) -> dict[str, Any]:
         """As the arguments that it was made from."""
@@ -82,11 +91,11 @@ class Exercise(Terms):
         if isinstance(self.times, np.ndarray) and self.times.ndim > 1:
             other = np.where(np.isfinite(self.times).any(-1), other, "european")  # type: ignore[assignment]
         style = other if self.american is None else np.where(self.american, "american", other)
-        return {"exercise": style, "exercise_times": self.times}
+        return {"exercise": style, "exercise_times": self.times, "first_exercise": self.first}
 
 
 # Made once, since building terms takes a noticeable part of the time of one price.
-_UNDATED = {"european": Exercise(None, None), "american": Exercise(np.float64(1), None)}
+_UNDATED = {"european": Exercise(None, None, None), "american": Exercise(np.float64(1), None, None)}
 
 
 class Option(Contract):
@@ -109,26 +118,35 @@ class Option(Contract):
         return self.intrinsic(nodes).value
 
     def events(self) -> tuple[Event, ...]:
+        starts: tuple[Event, ...] = ()
+        if self.exercise.first is not None:  # it changes no value, but must fall on a step
+            starts = (Event("first_exercise", self.exercise.first, lambda _, __, after: after),)
         if self.exercise.times is None:
-            return ()
+            return starts
 
         def exercise(nodes: Nodes, _: Array, held: Array) -> Array:
             return nodes.or_paid(held, self.on_date(nodes))
 
         # The payoff already covers expiry.
         times = distinct(self.exercise.times, before=self.expiry - SAME_DATE)
-        return (Event("exercise_times", times, exercise),)
+        return (*starts, Event("exercise_times", times, exercise))
 
     def offer(self, nodes: Nodes) -> Offer | None:
         if self.exercise.american is None:
             return None
         value, gain = self.intrinsic(nodes)
-        return Offer(value + jnp.where(self.exercisable(), 0, NOT_ON_OFFER), gain)
+        return Offer(value + jnp.where(self.exercisable_at(nodes.time), 0, NOT_ON_OFFER), gain)
 
     def exercisable(self) -> Numbers:
         return self.exercise.american is not None and self.exercise.american > 0
 
+    def exercisable_at(self, time: Array) -> Numbers:
+        first = self.exercise.first
+        return self.exercisable() & (first is None or time >= first - SAME_DATE)
+
     def checks(self) -> Iterator[Check]:
         yield from super().checks()
+        if self.exercise.first is not None:
+            yield check_dates("first_exercise", self.exercise.first[..., None], self.expiry)
         if self.exercise.times is not None:
             yield check_dates("exercise_times", self.exercise.times, self.expiry)

@@ -79,6 +79,8 @@ class Lookback(Option):
         monitoring_times: Numbers | None = None,
         exercise: Names | Exercise = "european",
         exercise_times: Numbers | None = None,
+        *,
+        first_exercise: Numbers | None = None,
     ) -> None:
         self.right = right_sign(right)
         strike_type = strike_type or ("floating" if strike is None else "fixed")
@@ -86,7 +88,7 @@ class Lookback(Option):
         self.expiry = years("expiry", expiry)
         self.running_extreme = optional(numbers, "running_extreme", running_extreme)
         self.monitoring_times = optional(date_lists, "monitoring_times", monitoring_times)
-        self.exercise = Exercise.of(exercise, exercise_times)
+        self.exercise = Exercise.of(exercise, exercise_times, first_exercise)
         self.extremes = None
 
     def in_market(self, market: Any) -> Self:
@@ -94,6 +96,13 @@ class Lookback(Option):
             return self
         fixed = lax.stop_gradient(market.spot) if is_traced(market.spot) else market.spot
         return eqx.tree_at(lambda c: c.running_extreme, self, fixed, is_leaf=lambda x: x is None)
+
+    def having_reached(self, spots: Numbers) -> Self:
+        """With its running extreme moved to any of these known spots that lie beyond it."""
+        beyond = self._side * (spots - self.running_extreme) > 0
+        return eqx.tree_at(
+            lambda c: c.running_extreme, self, np.where(beyond, spots, self.running_extreme)
+        )
 
     @property
     def _side(self) -> Numbers:

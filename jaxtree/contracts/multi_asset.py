@@ -54,6 +54,8 @@ class MultiAsset(Option):
         weights: Numbers | None = None,
         exercise: Names | Exercise = "european",
         exercise_times: Numbers | None = None,
+        *,
+        first_exercise: Numbers | None = None,
     ) -> None:
         self.right = right_sign(right)
         self.strike = numbers("strike", strike)
@@ -64,7 +66,7 @@ class MultiAsset(Option):
         if weights is not None and underlying in ("max", "min"):
             raise InputError(f"weights is given, but the {underlying} has none: leave them out")
         self.weights = optional(numbers, "weights", weights)
-        self.exercise = Exercise.of(exercise, exercise_times)
+        self.exercise = Exercise.of(exercise, exercise_times, first_exercise)
 
     def _level(self, spots: Array, maximum: Callable[[Array, Array], Array]) -> Array:
         each = list(spots)

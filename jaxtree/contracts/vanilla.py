@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import ClassVar
 
+import equinox as eqx
 from jax import Array
 
 from jaxtree.contracts.exercise import Exercise, Option
@@ -11,11 +12,13 @@ from jaxtree.core.arguments import (
     check_right,
     numbers,
     right_sign,
+    single_choice,
     years,
 )
-from jaxtree.core.checks import Check, not_negative
+from jaxtree.core.checks import Check, finite, not_negative
 from jaxtree.core.nodes import Nodes, Offer
 from jaxtree.core.terms import Numbers
+from jaxtree.markets.market import CONVENTIONS
 
 
 class Vanilla(Option):
@@ -23,13 +26,15 @@ class Vanilla(Option):
 
     `right` is "call" or "put" and `exercise` is "european", "american" (today included) or
     "bermudan" (at `exercise_times` and at expiry). Both may be arrays of names, for a mixed book.
-    Times are years from today.
+    An American may have a `first_exercise`. Times are years from today. With `model` "normal", as
+    the market must then have too, the strike may be negative.
     """
 
     right: Numbers
     strike: Numbers
     expiry: Numbers
     exercise: Exercise
+    model: str = eqx.field(static=True, repr=False)
 
     in_fixed_point: ClassVar = True
     linear_tails: ClassVar = True
@@ -41,11 +46,15 @@ class Vanilla(Option):
         expiry: Numbers,
         exercise: Names | Exercise = "european",
         exercise_times: Numbers | None = None,
+        *,
+        first_exercise: Numbers | None = None,
+        model: str = "lognormal",
     ) -> None:
         self.right = right_sign(right)
         self.strike = numbers("strike", strike)
         self.expiry = years("expiry", expiry)
-        self.exercise = Exercise.of(exercise, exercise_times)
+        self.exercise = Exercise.of(exercise, exercise_times, first_exercise)
+        self.model = single_choice("model", model, CONVENTIONS["model"])
 
     def payoff(self, nodes: Nodes) -> Array:
         return nodes.hinge(self.strike, self.right)
@@ -71,5 +80,5 @@ class Vanilla(Option):
 
     def checks(self) -> Iterator[Check]:
         yield check_right(self.right)
-        yield not_negative("strike", self.strike)
+        yield (finite if self.model == "normal" else not_negative)("strike", self.strike)
         yield from super().checks()

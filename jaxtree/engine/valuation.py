@@ -17,6 +17,7 @@ from jaxtree.contracts.base import Contract
 from jaxtree.core.arguments import check_dates
 from jaxtree.core.checks import Check
 from jaxtree.core.nodes import Offer
+from jaxtree.engine.conventions import convention_checks, restated
 from jaxtree.engine.events import Schedule
 from jaxtree.engine.stepping import roll_counted, roll_listed
 from jaxtree.lattices.base import Lattice, Tree, TreeSpec
@@ -50,6 +51,7 @@ class Trade(NamedTuple):
             *self.contract.checks(),
             *self.market.checks(),
             *self.contract.fits(self.market),
+            *convention_checks(self.contract, self.market),
         ]
 
     def nan_unless_valid(self) -> Array:
@@ -98,16 +100,17 @@ def in_strike_units(trade: Trade, lattice: Lattice) -> bool:
     return scales and lattice.shares and trade.market.is_scale_free()
 
 
-def per_unit(trade: Trade, lattice: Lattice) -> tuple[Schedule, Array, Array]:
+def per_unit(trade: Trade, lattice: Lattice, today: ArrayLike = 0.0) -> tuple[Trade, Array, Array]:
     """What to roll back, the spots to read it at, and the factor from its values to prices."""
-    contract, spots = trade.contract, trade.market.points()
+    contract, market, factor = restated(trade.contract, trade.market, today)
+    trade, spots = trade._replace(contract=contract, market=market), market.points()
     scale = jnp.ones(())
     if in_strike_units(trade, lattice):
         strike = contract.strike  # type: ignore[attr-defined]
         unit = strike + lax.stop_gradient(jnp.where(strike == 0, 1e-10 * spots, 0))
         spots, scale = spots / unit, unit if contract.strike_degree() else scale
         contract = eqx.tree_at(lambda terms: terms.strike, contract, jnp.ones(()))
-    return trade._replace(contract=contract).schedule(), spots, scale
+    return trade._replace(contract=contract), spots, scale * factor
 
 
 def tree_spec(schedule: Schedule, root: Array, sweep: bool, today: Array) -> TreeSpec:
@@ -139,8 +142,9 @@ def sized_for(tree: Tree, schedule: Schedule, spec: TreeSpec, market: Any) -> Sc
 def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valuation:
     """Price the points of a trade that lie on trees grown from `root`, a spot per unit."""
     trade.arithmetic.accept(trade.contract, trade.market, lattice)
-    trade = trade.arithmetic.guard(trade)
-    schedule, spots, scale = per_unit(trade, lattice)
+    amount = lax.stop_gradient(trade).amount()
+    trade, spots, scale = per_unit(trade.arithmetic.guard(trade), lattice, today)
+    schedule = trade.schedule()
     spec = tree_spec(schedule, root, spots.shape[-1] > 1, today)
     tree_of = lattice.trees(spec, trade.market)
 
@@ -158,10 +162,8 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
         solved = [solve(each) for each in variants]
     # Reading is apart from solving, so that derivatives in the spot stay out of the rollback.
     at = _in_blocks(partial(_value_at, solved, schedule, lattice, spec, trade.market), spots)
-    frozen = lax.stop_gradient(trade)
-    error = (
-        scale * at.error + lattice.least_error(spec, frozen.market, at.roughness) * frozen.amount()
-    )
+    least = lattice.least_error(spec, lax.stop_gradient(trade.market), at.roughness)
+    error = scale * at.error + least * amount
     return at._replace(price=scale * at.price, error=error, gap=scale * at.gap)
 
 

@@ -20,8 +20,11 @@ STATUSES = (
     "expired",
     "no_quote",
     "unresolved",
+    "no_vol_fits",
+    "several_vols_fit",
 )
 OK, BELOW_INTRINSIC, ABOVE_UPPER_BOUND, NO_TIME_VALUE, EXPIRED, NO_QUOTE, UNRESOLVED = range(7)
+NO_VOL_FITS, SEVERAL_VOLS_FIT = 7, 8
 
 # The vol found returns the quote to four times this share of the spot.
 TOLERANCE = 1e-9

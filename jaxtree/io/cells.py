@@ -25,6 +25,18 @@ _FORMS = {
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _RIGHTS = dict.fromkeys(("c", "calls", "ce"), "call") | dict.fromkeys(("p", "puts", "pe"), "put")
 _STYLES = {"e": "european", "eu": "european", "a": "american", "am": "american", "b": "bermudan"}
+_TENOR = re.compile(r"(\d+) ?([dwmy])")
+_CONVENTIONS = {
+    word: name
+    for name, words in {
+        "spot": "stock stk share equity etf index ind fx currency",
+        "futures": "future fut",
+        "escrowed": "escrow",
+        "lognormal": "log-normal black black76 black-76 black-scholes bs bsm",
+        "normal": "bachelier",
+    }.items()
+    for word in words.split()
+}
 
 UNCALCULATED = "that formula was never calculated: open the file in Excel, and save it again"
 
@@ -133,6 +145,12 @@ class Notation:
     def product(self, cell: Any) -> str:
         return self.name(cell).replace("-", "_")
 
+    def convention(self, cell: Any) -> str:
+        return _CONVENTIONS.get(self.name(cell), self.name(cell))
+
+    def text(self, cell: Any) -> str:
+        return str(cell).strip()
+
     def moment(self, cell: Any) -> Moment:
         if isinstance(cell, date):
             return as_moment("", cell)
@@ -156,6 +174,10 @@ class Notation:
             return self.clock.years(cell) if self.clock else cell / YEAR
         if not is_dated(cell):
             return self.number(cell)
+        if tenor := _TENOR.fullmatch(str(cell).strip().lower()):
+            year = self.clock.days_in_year if self.clock else YEAR.days
+            week = 5 if self.clock and self.clock.trading else 7
+            return int(tenor[1]) / {"d": year, "w": year / week, "m": 12, "y": 1}[tenor[2]]
         if isinstance(cell, str) and not (_readings(cell) or from_text(cell.strip()[:100])):
             raise ValueError("give years from today, or a date such as 2027-03-19")
         return self.moment(cell)
@@ -167,6 +189,11 @@ class Notation:
         if self.clock is None:
             raise ValueError(f"that is {when}, so give --as-of DATE, to count from")
         return self.clock.years(when)
+
+    def lag(self, cell: Any) -> float:
+        if not isinstance(years := self.years_or_moment(cell), float) or years > 0.5:
+            raise ValueError("give days as in 2d, or years up to 0.5")
+        return years
 
     def days(self, cell: Any) -> float:
         """Calendar days from today."""

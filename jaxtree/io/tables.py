@@ -69,9 +69,9 @@ class Table:
     frame: Any = None  # the narwhals frame that it came from, whose rows count from zero
     scratch: Scratch | None = None
 
-    def chunks(self) -> Iterator[Chunk]:
+    def chunks(self, whole: bool = False) -> Iterator[Chunk]:
         with _about(self.name):
-            while batch := list(islice(self.rows, CHUNK_ROWS)):
+            while batch := list(islice(self.rows, None if whole else CHUNK_ROWS)):
                 numbers, rows, faults = zip(*batch, strict=True)
                 columns = dict(zip(self.header, map(list, zip(*rows, strict=True)), strict=True))
                 yield Chunk(columns, list(numbers), {i: x for i, x in enumerate(faults) if x})

@@ -49,7 +49,6 @@ class TreeSpec(NamedTuple):
     spots: Array | None = None  # at which the trees are being read; they carry no derivative
     exercise_side: Array | None = None  # see `Contract.exercise_side`
     paying_side: Array | None = None  # see `Contract.paying_side`
-    even_nodes: bool = False  # even under a local vol
     deviations: float | None = None  # how far the nodes must reach, if not the usual distance
 
 

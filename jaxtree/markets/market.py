@@ -11,14 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtree.core.arguments import numbers
-from jaxtree.core.checks import Check, finite, not_negative, positive
+from jaxtree.core.arguments import numbers, optional, single_choice, years
+from jaxtree.core.checks import Check, InputError, finite, for_all, not_negative, positive
 from jaxtree.core.terms import Numbers, Terms
 from jaxtree.markets.closures import Closures
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dividends import DividendSchedule, check_pairs, pad_pairs, pairs
 from jaxtree.markets.local_vol import LocalVol
 from jaxtree.markets.percentages import warn_of_percentages
+
+# The names that each may take. The first is the default.
+CONVENTIONS = {
+    "dividend_model": ("spot", "escrowed"),
+    "underlying_type": ("spot", "futures"),
+    "model": ("lognormal", "normal"),
+}
 
 
 class Accrual(NamedTuple):
@@ -40,6 +47,14 @@ class AnyMarket(Terms):
     def price_scale(self) -> Numbers:
         """The amount of money that errors are judged against: about the spot."""
 
+    def vol_unit(self) -> Numbers:
+        """The vol that would move the spot by its `price_scale` in a year."""
+        return 1.0
+
+    def shares_spots(self) -> bool:
+        """Whether one rollback can serve many spots."""
+        return True
+
     def dividend_schedule(self) -> DividendSchedule | None:
         return None
 
@@ -58,6 +73,14 @@ class Market(AnyMarket):
     `Curve`, and the vol may be a `LocalVol`. `dividends` is [[time, cash], ...]: the spot
     drops to max(S - cash, 0), and the vol applies to the whole spot. `proportional_dividends`
     is [[time, fraction], ...]. `closures` comes from a running `Clock` of business days.
+
+    - `dividend_model` "escrowed" sets aside the cash dividends until expiry, and the vol then
+      applies to the rest of the spot.
+    - `underlying_type` "futures" makes the spot a futures price, which does not drift and which
+      rho holds fixed.
+    - `model` "normal" makes that dF = vol dW, with the vol in money. The price may be negative.
+    - `settlement_lag` is the time until the premium is paid and a deal at the spot settles, and
+      `delivery_lag` that from exercise or expiry until payment, which is the same unless given.
     """
 
     spot: Numbers
@@ -67,6 +90,11 @@ class Market(AnyMarket):
     dividends: Numbers | None
     proportional_dividends: Numbers | None
     closures: Closures | None
+    settlement_lag: Numbers | None
+    delivery_lag: Numbers | None
+    dividend_model: str = eqx.field(static=True)
+    underlying_type: str = eqx.field(static=True)
+    model: str = eqx.field(static=True)
 
     own_axes: ClassVar = {"dividends": 2, "proportional_dividends": 2}
     paddings: ClassVar = dict.fromkeys(own_axes, pad_pairs)
@@ -80,6 +108,11 @@ class Market(AnyMarket):
         dividends: Any = None,
         proportional_dividends: Any = None,
         *,
+        dividend_model: str = "spot",
+        underlying_type: str = "spot",
+        model: str = "lognormal",
+        settlement_lag: Numbers | None = None,
+        delivery_lag: Numbers | None = None,
         closures: Closures | EllipsisType | None = ...,
     ) -> None:
         self.spot = numbers("spot", spot)
@@ -89,10 +122,36 @@ class Market(AnyMarket):
         self.dividends = pairs("dividends", dividends)
         self.proportional_dividends = pairs("proportional_dividends", proportional_dividends)
         self.closures = Closures.of_running_clock() if closures is ... else closures
+        self.settlement_lag = optional(years, "settlement_lag", settlement_lag)
+        self.delivery_lag = optional(years, "delivery_lag", delivery_lag)
+        self.dividend_model, self.underlying_type, self.model = _conventions(
+            dividend_model, underlying_type, model
+        )
 
     def _validate(self) -> None:
         super()._validate()
-        warn_of_percentages(rate=self.rate, vol=self.vol, div_yield=self.div_yield)
+        if self.underlying_type == "futures" and not (
+            self.dividends is self.proportional_dividends is None
+        ):
+            raise InputError("dividends are given, but futures pay none: leave them out")
+        if self.model == "normal" and self.is_local():
+            raise InputError(
+                "model is 'normal', which takes no local vol: give a number or a curve"
+            )
+        if self.dividend_model == "escrowed" and (
+            self.proportional_dividends is not None or self.is_local()
+        ):
+            raise InputError(
+                "dividend_model is 'escrowed': give only cash dividends, and no local vol"
+            )
+        vols = {"vol": self.vol} if self.model == "lognormal" else {}
+        warn_of_percentages(rate=self.rate, **vols, div_yield=self.div_yield)
+
+    def _shown(self) -> dict[str, Any]:
+        given = super()._shown().items()
+        return {
+            name: x for name, x in given if name not in CONVENTIONS or x != CONVENTIONS[name][0]
+        }
 
     @classmethod
     def fx(cls, spot: Numbers, domestic_rate: Numbers, foreign_rate: Numbers, vol: Numbers) -> Self:
@@ -103,12 +162,26 @@ class Market(AnyMarket):
     def futures(cls, price: Numbers, rate: Numbers, vol: Numbers) -> Self:
         """A futures price, which does not drift: its yield is the rate.
 
-        The sensitivity to the rate at a fixed futures price is therefore `rho + div_rho`.
+        The sensitivity to the rate at a fixed futures price is therefore `rho + div_rho`. To have
+        it as `rho`, give `underlying_type="futures"` instead.
         """
         return cls(price, rate, vol, rate)
 
     def checks(self) -> Iterator[Check]:
-        yield positive("spot", self.spot)
+        yield (finite if self.model == "normal" else positive)("spot", self.spot)
+        if self.underlying_type == "futures":
+            level = (
+                self.div_yield.values
+                if isinstance(self.div_yield, Curve)
+                else self.div_yield[..., None]
+            )
+            yield for_all(
+                Check(level == 0, "div_yield is {:g}, but futures have none: give 0", (level,))
+            )
+        for name in ("settlement_lag", "delivery_lag"):
+            if (lag := getattr(self, name)) is not None:
+                message = f"{name} is {{:g}}: give years from 0 to 0.5, or a duration"
+                yield Check((lag >= 0) & (lag <= 0.5), message, (lag,))
         for name, check in (("rate", finite), ("vol", not_negative), ("div_yield", finite)):
             level = getattr(self, name)
             yield from level.checks() if hasattr(level, "checks") else [check(name, level)]
@@ -123,7 +196,13 @@ class Market(AnyMarket):
         return jnp.atleast_1d(self.spot)
 
     def price_scale(self) -> Numbers:
-        return self.spot
+        if self.model == "lognormal":
+            return self.spot
+        vol = self.vol.values[..., -1] if isinstance(self.vol, Curve) else self.vol
+        return jnp.maximum(abs(self.spot), vol) + 1e-12
+
+    def vol_unit(self) -> Numbers:
+        return self.price_scale() if self.model == "normal" else 1.0
 
     def accrual(self, start: Array, end: Array) -> Accrual:
         """Under a local vol, the variance is that of the highest vol."""
@@ -136,14 +215,18 @@ class Market(AnyMarket):
             return level**power * (end - start)
 
         def carry(level: Any) -> Array:
+            lag = self.settlement_lag
+            span = (start, end) if lag is None else (start + lag, end + lag)
             if self.closures is None:
-                return integral(level, 1, start, end)
+                return integral(level, 1, *span)
             on_all_days = self.closures.calendar_years
             if isinstance(level, Curve):
                 level = eqx.tree_at(lambda curve: curve.times, level, replace_fn=on_all_days)
-            return integral(level, 1, on_all_days(start), on_all_days(end))
+            return integral(level, 1, *map(on_all_days, span))
 
-        return Accrual(carry(self.rate), carry(self.div_yield), integral(self.vol, 2, start, end))
+        rate = carry(self.rate)
+        div_yield = rate if self.underlying_type == "futures" else carry(self.div_yield)
+        return Accrual(rate, div_yield, integral(self.vol, 2, start, end))
 
     def deviation(self, spot: Array, years: Array) -> Array:
         """σ√T, with any local vol taken at the given spot."""
@@ -155,8 +238,13 @@ class Market(AnyMarket):
 
     def pillars(self) -> list[Array]:
         """The times at which the forward rate, yield or vol changes."""
-        levels = self.rate, self.vol, self.div_yield
-        return [level.times for level in levels if isinstance(level, Terms)]  # type: ignore[attr-defined]
+        lag = self.settlement_lag
+        levels: Any = (self.rate, lag), (self.vol, None), (self.div_yield, lag)
+        return [
+            x.times if ago is None else x.times - ago
+            for x, ago in levels
+            if isinstance(x, Curve | LocalVol)
+        ]
 
     def dividend_schedule(self) -> DividendSchedule | None:
         """Both kinds of dividend as one list, cash first."""
@@ -181,11 +269,17 @@ class Market(AnyMarket):
 
     def is_flat(self) -> bool:
         """Whether nothing in it has a date."""
-        lists = self.dividends, self.proportional_dividends, self.closures
+        lists = self.dividends, self.proportional_dividends, self.closures, self.delivery_lag
         return not self.pillars() and all(each is None for each in lists)
 
     def is_scale_free(self) -> bool:
-        return self.dividends is None and not self.is_local()
+        return self.dividends is None and not self.is_local() and self.shares_spots()
+
+    def shares_spots(self) -> bool:
+        return self.model == "lognormal"
+
+    def is_escrowed(self) -> bool:
+        return self.dividend_model == "escrowed" and self.dividends is not None
 
     def local_vol(self) -> LocalVol | None:
         return self.vol if isinstance(self.vol, LocalVol) else None
@@ -207,6 +301,14 @@ class Market(AnyMarket):
         return eqx.tree_at(
             lambda m: [getattr(m, name) for name in bumps], self, [*map(bump, bumps)]
         )
+
+
+def _conventions(*given: str) -> tuple[str, ...]:
+    named = zip(CONVENTIONS.items(), given, strict=True)
+    dividends, underlying, model = (single_choice(name, x, options) for (name, options), x in named)
+    if model == "normal" and underlying != "futures":
+        raise InputError("model is 'normal', which is for futures: give underlying_type 'futures'")
+    return dividends, underlying, model
 
 
 def _level(name: str, value: Any, kinds: Any = Curve) -> Any:

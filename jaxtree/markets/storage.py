@@ -15,9 +15,13 @@ from jaxtree.io.whole_file import whole_file
 from jaxtree.markets.closures import Closures
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.local_vol import LocalVol
-from jaxtree.markets.market import Market
+from jaxtree.markets.market import CONVENTIONS, Market
 
 FORMAT, VERSIONS = "jaxtree-market", (1, 2)
+
+# The fields that version 1 lacks, each with the value that leaves it out.
+_SINCE_2: dict[str, Any] = dict.fromkeys(("closures", "settlement_lag", "delivery_lag"))
+_SINCE_2 |= {name: options[0] for name, options in CONVENTIONS.items()}
 
 
 def save_market(path: str | Path, market: Market, as_of: date | Clock | None = None) -> None:
@@ -37,11 +41,12 @@ def save_market(path: str | Path, market: Market, as_of: date | Clock | None = N
         raise InputError(f"market is a {type(market).__name__}: only a Market can be saved")
     clock = as_of if isinstance(as_of, Clock | None) else Clock(as_of)
     record = {"format": FORMAT, "version": 1, "as_of": clock and clock.stamp} | plain(market)
-    if record["closures"] is None:
-        del record["closures"]
+    for name, usual in _SINCE_2.items():
+        if record[name] == usual:
+            del record[name]
     if clock and (has_time(clock.as_of) or clock.arguments() != Clock(clock.as_of).arguments()):
         record["clock"] = {name: x for name, x in clock.arguments().items() if name != "as_of"}
-    if record.keys() & {"closures", "clock"}:
+    if record.keys() & {"clock", *_SINCE_2}:
         record["version"] = 2
     with whole_file(Path(path)) as file:
         json.dump(record, file, indent=1)
@@ -67,7 +72,7 @@ def read_market(path: Path) -> tuple[Market, Clock | None]:
                 f"its version is {version!r}, and this jaxtree reads up to {VERSIONS[-1]}: upgrade"
             )
         as_of, conventions = record.pop("as_of", None), record.pop("clock", {})
-        fields = {"closures": None} | {name: typed(value) for name, value in record.items()}
+        fields = _SINCE_2 | {name: typed(value) for name, value in record.items()}
         return Market(**fields), as_of and Clock(as_of, **conventions)
     except (OSError, ValueError, TypeError, RecursionError) as error:
         raise InputError(f"{path} cannot be used as a market: {error}") from None

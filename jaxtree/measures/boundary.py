@@ -22,7 +22,7 @@ from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.default.accurate import Accurate
 from jaxtree.lattices.default.tree import REFINEMENT
 from jaxtree.markets.market import Market
-from jaxtree.measures.calls import prepare
+from jaxtree.measures.calls import prepare, refuse_conventions
 from jaxtree.runtime.run import run
 
 
@@ -58,6 +58,11 @@ def exercise_boundary(
         raise InputError(
             f"no boundary is given for {type(contract).__name__} on {type(chosen).__name__}: "
             "use a Vanilla on the default lattice"
+        )
+    refuse_conventions(market, "exercise_boundary")
+    if contract.exercise.first is not None:
+        raise InputError(
+            "first_exercise is given: leave it out, and read the boundary from then on"
         )
     if (contract.exercise.american is None) == (contract.exercise.times is None):
         raise InputError("exercise must be 'american' or 'bermudan', and the same for every trade")

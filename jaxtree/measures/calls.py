@@ -14,6 +14,7 @@ from jaxtree.core.arguments import check_dates
 from jaxtree.core.checks import AccuracyWarning, InputError, enforce, first_true, users_stack_level
 from jaxtree.core.precision import in_float64, is_tracing, x64_is_on
 from jaxtree.core.terms import broadcast, on_host
+from jaxtree.engine.conventions import needs_restating, refuse_mismatch
 from jaxtree.engine.sweeps import Measure
 from jaxtree.engine.valuation import Trade, tree_spec
 from jaxtree.lattices.base import Lattice
@@ -32,6 +33,8 @@ DEFAULT_LATTICE = Accurate()
 
 # How many trades a warning names.
 NAMED = 5
+
+MORE_STEPS = "use more steps, or a looser tolerance"
 
 _KINDS = {"contract": Contract, "market": AnyMarket, "arithmetic": Arithmetic, "lattice": Lattice}
 
@@ -52,10 +55,17 @@ def prepare(book: Trade, lattice: Lattice | None) -> tuple[Trade, Lattice]:
             "JAX is in 32-bit mode, which jaxtree cannot change under your jit, vmap or grad: add "
             'jax.config.update("jax_enable_x64", True) at the start of your program'
         )
+    refuse_mismatch(contract, market)
     contract = contract.in_market(market)
     if type(contract).fits is not Contract.fits:
         enforce(on_host(contract).fits(on_host(market)))
     return Trade(contract, market, arithmetic), lattice.for_market(market)
+
+
+def refuse_conventions(market: AnyMarket, what: str) -> None:
+    """For what shows a tree's own nodes, which are not the prices of a restated trade."""
+    if needs_restating(market):
+        raise InputError(f"{what} takes no normal model, escrow or delivery_lag: leave them out")
 
 
 def check_estimable(lattice: Lattice | None) -> None:
@@ -107,7 +117,7 @@ def warn_of_doubts(results: Results, lattice: Lattice) -> None:
     more = " and more" if count > NAMED else ""
     where = f" (at index {'; '.join(places)}{more})" if errors.ndim else ""
     fault = f"are beyond the tolerance{where}: {how_far_off(errors.max(), shares.max())}"
-    remedy = "use more steps, or a looser tolerance"
+    remedy = MORE_STEPS
     if errors.max() == np.inf:
         fault, remedy = f"overflowed in fixed point{where}", "use more bits before the point"
     message = f"{count} of {errors.size} prices {fault}: {remedy}"

@@ -20,6 +20,7 @@ from jaxtree.engine.valuation import Trade, sized_for, tree_spec
 from jaxtree.io.whole_file import whole_file
 from jaxtree.lattices.base import Lattice
 from jaxtree.markets.market import AnyMarket
+from jaxtree.measures.calls import refuse_conventions
 from jaxtree.measures.price import price
 from jaxtree.runtime.user_code import user_code
 
@@ -76,6 +77,7 @@ def golden_vectors(
     trade = Trade(contract, market, arithmetic)
     if batch_shape(trade) or not isinstance(arithmetic, FixedPoint):
         raise InputError("golden vectors are for one trade in one FixedPoint format: pick one")
+    refuse_conventions(market, "golden_vectors")
     today = float(price(contract, market, lattice, arithmetic=arithmetic))
     with user_code(jax.tree.structure((trade, lattice))) as version:
         weights, shifts, tables, slices = jax.device_get(_record(trade, lattice, version))

@@ -54,7 +54,7 @@ def _deviation(trade: Trade) -> Array:
     market, years = trade.market, trade.contract.expiry
     if isinstance(market, CorrelatedMarket):
         return jnp.sqrt(jnp.mean(market.vols**2) * years)
-    return market.deviation(market.points()[0], years)
+    return market.deviation(market.points()[0], years) / market.vol_unit()
 
 
 def _at_the_money(trade: Trade, deviation: Array, amount: Array) -> dict[str, Array]:
@@ -62,7 +62,8 @@ def _at_the_money(trade: Trade, deviation: Array, amount: Array) -> dict[str, Ar
     years, spot = jnp.maximum(trade.contract.expiry, 1e-6), trade.market.price_scale()
     deviation = jnp.maximum(deviation, LEAST_DEVIATION)
     delta, gamma = 0.5 * amount / spot, 0.4 * amount / (spot**2 * deviation)
-    vega, rho = 0.4 * amount * jnp.sqrt(years), 0.5 * amount * years
+    unit = trade.market.vol_unit()
+    vega, rho = 0.4 * amount * jnp.sqrt(years) / unit, 0.5 * amount * years
     return {
         "delta": delta,
         "gamma": gamma,
@@ -72,7 +73,7 @@ def _at_the_money(trade: Trade, deviation: Array, amount: Array) -> dict[str, Ar
         "theta": 0.2 * amount * deviation / years,
         "corr_vega": 0.2 * amount * deviation,
         "vanna": 0.6 * vega / (spot * deviation),
-        "volga": 0.7 * vega * jnp.sqrt(years) / deviation,
+        "volga": 0.7 * vega * jnp.sqrt(years) / (deviation * unit),
         "strike_delta": delta,
         "strike_gamma": gamma,
     }

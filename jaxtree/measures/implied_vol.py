@@ -1,4 +1,4 @@
-"""Implied vols of calls and puts in any exercise style."""
+"""Implied vols of any contract on one asset."""
 
 from functools import partial
 from typing import Any
@@ -10,12 +10,13 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 
+from jaxtree.contracts.base import Contract
 from jaxtree.contracts.vanilla import Vanilla
 from jaxtree.core.arguments import numbers
 from jaxtree.core.checks import InputError
 from jaxtree.core.display import as_columns
 from jaxtree.core.precision import as_result, is_tracing
-from jaxtree.core.terms import Module, Numbers, batch_shape, is_traced
+from jaxtree.core.terms import Module, Numbers, batch_shape, is_traced, on_host
 from jaxtree.engine.valuation import Trade
 from jaxtree.engine.vol_guess import with_vol
 from jaxtree.engine.vol_search import (
@@ -31,15 +32,21 @@ from jaxtree.lattices.base import Lattice
 from jaxtree.markets.market import Market
 from jaxtree.measures.calls import prepare, warn_of_doubts
 from jaxtree.measures.price import measure_price
+from jaxtree.measures.vol_scan import scan_vols
 from jaxtree.runtime.refinement import Results
 from jaxtree.runtime.run import run, run_refined
 
 
 class ImpliedVol(Module):
-    """`vol` is NaN unless the status is "ok". `code` indexes `STATUSES`, for use under `jit`."""
+    """`vol` is NaN unless the status is "ok". `code` indexes `STATUSES`, for use under `jit`.
+
+    Where several vols fit, `lowest` and `highest` are two of them. They carry no derivative.
+    """
 
     vol: Array
     code: Array
+    lowest: Array | None = None
+    highest: Array | None = None
 
     @property
     def ok(self) -> Array:
@@ -55,15 +62,16 @@ class ImpliedVol(Module):
 
     def _shown(self) -> dict[str, Any]:
         reason = {"code": self.code} if is_traced(self.code) else {"status": self.status}
-        return {"vol": self.vol} | reason
+        return {"vol": self.vol} | reason | {"lowest": self.lowest, "highest": self.highest}
 
 
 def implied_vol(
     quotes: Numbers,
-    contract: Vanilla,
+    contract: Contract,
     market: Market,
     lattice: Lattice | None = None,
     *,
+    between: tuple[float, float] | None = None,
     mesh: Mesh | None = None,
 ) -> ImpliedVol:
     """The flat vol at which `price` returns each quote. The market's own vol is not used.
@@ -75,6 +83,11 @@ def implied_vol(
     - "above_upper_bound": more than any vol gives
     - "expired", and "no_quote" for NaN or zero
     - "unresolved": the lattice has no price, or jumps over the quote; or traced input is bad
+    - "no_vol_fits" and "several_vols_fit": for a digital, a barrier or the like, whose price may
+      fall with the vol. `between`, (lowest, highest), limits the search and so can choose one.
+
+    A call or put takes two or three prices. Anything else takes about sixty, as do the normal
+    model, a `first_exercise`, a `delivery_lag` and a search `between` limits.
 
     It warns, as `price` does, if the price at a vol that it found is beyond the tolerance.
 
@@ -83,17 +96,36 @@ def implied_vol(
     Derivatives are by the implicit function theorem, and are zero where there is no vol.
     """
     book, lattice = prepare(Trade(contract, market), lattice)
-    if not isinstance(contract, Vanilla):
-        raise InputError(
-            f"contract is a {type(contract).__name__}, not a Vanilla: use calibrate instead"
-        )
+    if not isinstance(market, Market):
+        raise InputError("market has several assets, and so no one vol: use calibrate instead")
+    if between is not None and not (len(between) == 2 and 0 <= between[0] < between[1] < np.inf):
+        raise InputError(f"between is {between!r}: give (lowest, highest), from zero up")
+    between = between and (float(between[0]), float(between[1]))
     quotes, book = numbers("quotes", quotes), with_vol(book, np.float64(0))
     shape = batch_shape((book, Quote(quotes)))
     if is_tracing():
-        return ImpliedVol(*_traced(jnp.broadcast_to(quotes, shape), book, lattice, mesh))
+        return ImpliedVol(*_traced(jnp.broadcast_to(quotes, shape), book, lattice, mesh, between))
     quotes, terms = np.asarray(quotes, float), batch_shape(book)
+    if _needs_scan(book, between):
+        found = _scanned(np, np.broadcast_to(quotes, shape), on_host(book), lattice, mesh, between)
+        return ImpliedVol(*map(as_result, found))
     known = _known(np.broadcast_to(quotes, shape), terms, book, lattice, mesh)
     return ImpliedVol(*map(as_result, _vol_and_code(np, quotes, known, book, lattice, mesh)))
+
+
+def _needs_scan(book: Trade, between: Any) -> bool:
+    option, market = book.contract, book.market
+    if between is not None or not isinstance(option, Vanilla) or option.exercise.first is not None:
+        return True
+    return market.model == "normal" or market.delivery_lag is not None
+
+
+def _scanned(
+    xp: Any, quotes: Numbers, book: Trade, lattice: Lattice, mesh: Mesh | None, between: Any
+) -> tuple[Any, ...]:
+    (lowest, highest), code = scan_vols(xp, quotes, book, lattice, mesh, between)
+    ends = () if isinstance(book.contract, Vanilla) else (lowest, highest)
+    return xp.where(code == OK, lowest, np.nan), code, *ends
 
 
 def _search(xp: Any, quote: Quote, book: Trade, lattice: Lattice, mesh: Mesh | None) -> Results:
@@ -136,15 +168,17 @@ def _known(
     return middle, *(np.where(sound, found[name], 0) for name in ("vol", "vega"))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _traced(quotes: Array, book: Trade, lattice: Lattice, mesh: Mesh | None) -> tuple[Array, Array]:
+@partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def _traced(quotes: Array, book: Trade, lattice: Lattice, mesh: Mesh | None, between: Any) -> Any:
+    if _needs_scan(book, between):
+        return _scanned(jnp, quotes, book, lattice, mesh, between)
     return _vol_and_code(jnp, quotes, (), book, lattice, mesh)
 
 
 @partial(_traced.defjvp, symbolic_zeros=True)
-def _tangent(mesh: Mesh | None, primals: Any, tangents: Any) -> Any:
+def _tangent(mesh: Mesh | None, between: Any, primals: Any, tangents: Any) -> Any:
     (quotes, book, lattice), (of_quotes, of_book, _) = primals, tangents
-    vol, code = _traced(quotes, book, lattice, mesh)
+    vol, code, *ends = _traced(quotes, book, lattice, mesh, between)
     solved, (leaves, structure) = jnp.where(code == OK, vol, 0.2), jax.tree.flatten(book)
     moving = {i: x for i, x in enumerate(jax.tree.leaves(of_book)) if type(x) is not SymbolicZero}
 
@@ -157,4 +191,5 @@ def _tangent(mesh: Mesh | None, primals: Any, tangents: Any) -> Any:
     if moving:
         change -= jax.jvp(partial(price, solved), ({i: leaves[i] for i in moving},), (moving,))[1]
     per_price = jnp.where(code == OK, 1 / jnp.where(code == OK, vega, 1), 0)
-    return (vol, code), (per_price * change, np.zeros(code.shape, jax.float0))
+    still = np.zeros(code.shape, jax.float0), *map(jnp.zeros_like, ends)
+    return (vol, code, *ends), (per_price * change, *still)

@@ -3,7 +3,7 @@
 import math
 import pickle
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -24,12 +24,13 @@ from jaxtree.runtime import disk_cache, settings
 from jaxtree.runtime.progress import announcing
 from jaxtree.runtime.user_code import user_code
 from jaxtree.runtime.workers import Pace
-from jaxtree.runtime.xla_options import UNOPTIMISED, Options
+from jaxtree.runtime.xla_options import UNOPTIMISED, Options, cpu_options
 
 # A table holds this many rows for each device, or fewer if that would be more numbers.
 MOST_ROWS, MOST_NUMBERS = 64, 8448
 
 _compiling = threading.RLock()
+_functions: dict[Any, Any] = {}
 
 
 class Signature(NamedTuple):
@@ -72,27 +73,49 @@ def program_for(signature: Signature) -> Program:
 
 @lru_cache(256)
 def _load_or_compile(signature: Signature) -> Program:
-    users, folder = user_code(signature.structure), settings.cache_folder()
+    users = user_code(signature.structure)
     # Nothing could name a user's code so surely that another process may rely on the name.
-    if folder is None or users.parts or len(signature.devices) > 1:
-        return _compile(signature)
+    if users.parts or len(signature.devices) > 1:
+        return Program(*_compile(signature))
     measure = getattr(signature.measure, "__qualname__", signature.measure)
     described = signature._replace(measure=measure, structure=users.description, devices=())
-    name = disk_cache.entry_name(described, signature.devices[0])
+    return Program(*_kept_on_disk(described, signature.devices[0], partial(_compile, signature)))
+
+
+def _kept_on_disk(described: Any, device: Any, compile_it: Callable[[], Any]) -> tuple[Any, ...]:
+    """`compile_it` gives an executable, and then anything to keep with it."""
+    if (folder := settings.cache_folder()) is None:
+        return compile_it()
+    name = disk_cache.entry_name(described, device)
     with suppress(Exception):
         if (payload := disk_cache.read(folder, name)) is not None:
             (code, inputs, outputs), *rest = pickle.loads(payload)
-            device = signature.devices[0]
-            run = serialize_executable.deserialize_and_load(
-                code, inputs, outputs, device.client, [device]
-            )
-            return Program(run, *rest)
-    program = _compile(signature)
+            load = serialize_executable.deserialize_and_load
+            return load(code, inputs, outputs, device.client, [device]), *rest
+    run, *rest = compile_it()
     with suppress(Exception):
-        serialised = serialize_executable.serialize(program.run)
-        payload = pickle.dumps((serialised, program.structure, program.shapes, program.memory))
-        disk_cache.write(folder, name, payload)
-    return program
+        disk_cache.write(folder, name, pickle.dumps((serialize_executable.serialize(run), *rest)))
+    return run, *rest
+
+
+def call_compiled(function: Callable[..., Any], name: Any, *arguments: Any) -> list[np.ndarray]:
+    """One of our own functions of known arrays, compiled once and kept on disk under `name`."""
+    leaves, structure = jax.tree.flatten(arguments)
+    leaves, device = [np.asarray(leaf, float) for leaf in leaves], jax.local_devices()[0]
+    key = name, structure, tuple(leaf.shape for leaf in leaves), cpu_options()
+
+    @announcing("compiling")
+    def compile_it() -> tuple[Any]:
+        flat = jax.jit(lambda *leaves: list(function(*jax.tree.unflatten(structure, leaves))))
+        with jax.disable_jit(False), jax.set_mesh(None), _without_stack_traces():
+            options = dict(cpu_options()) if device.platform == "cpu" else None
+            return (flat.lower(*leaves).compile(options),)
+
+    with jax.enable_x64():
+        if key not in _functions:
+            described = name, user_code(structure).description, *key[2:]
+            _functions[key] = _kept_on_disk(described, device, compile_it)[0]
+        return list(map(np.asarray, _functions[key](*leaves)))
 
 
 @contextmanager
@@ -108,7 +131,8 @@ def _without_stack_traces() -> Iterator[None]:
 
 
 @announcing("compiling")
-def _compile(signature: Signature) -> Program:
+def _compile(signature: Signature) -> tuple[Any, ...]:
+    """The fields of a `Program`."""
     devices, batch = signature.devices, signature.batch
     results: list[Any] = []
     ends = np.cumsum([1, *map(math.prod, signature.shapes)]).tolist()
@@ -164,4 +188,4 @@ def _compile(signature: Signature) -> Program:
         compiled = function.lower(table).compile(dict(signature.options))
     structure, shapes = results
     memory = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
-    return Program(compiled, structure, shapes, memory)
+    return compiled, structure, shapes, memory

@@ -25,7 +25,7 @@ class Rows(NamedTuple):
         """Axes along which only the spot or the strike varies are the points of a sweep."""
         shape = row_shape = common_shape(found)
         swept = set()
-        if lattice.shares and math.prod(shape) > 1:
+        if lattice.shares and math.prod(shape) > 1 and book.market.shares_spots():
             swept = {"market.spot"}
             if in_strike_units(book, lattice):
                 swept.add("contract.strike")

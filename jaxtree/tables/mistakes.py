@@ -1,5 +1,6 @@
 """Values that are valid numbers, but probably not what was meant."""
 
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -21,6 +22,12 @@ _VOL = Limit(
 _RATE = _VOL._replace(warned=HIGHEST_USUAL_RATE, refused=1)
 LIMITS = {"vol": _VOL, "vols": _VOL, "rate": _RATE, "div_yield": _RATE, "div_yields": _RATE}
 LIMITS["expiry"] = Limit(10, 101, "that is years; for days give a date, or use a `days` column")
+
+# A column with one of these in its name may change a price, so it is not passed over in silence.
+TERM_WORDS = re.compile(
+    "daycount|^dcc$|deliver|settle(ment)?(lag|days|date|type)|^settlement$|lockout|compounding|calendar|"
+    "borrow|^repo(rate)?$|quanto|notice|barrier|knock|forwardstart|paymentdate|dividend|averaging|vesting"
+)
 
 
 def likely_mistake(name: str, value: Any, cell: Any) -> tuple[bool, str] | None:
@@ -56,14 +63,16 @@ def mistakes_in(
             yield row, *mistake
 
 
-def read_flag(name: str, text: Any, read: Any) -> Any:
+def read_flag(name: str, text: Any, read: Any, limited: bool = True) -> Any:
+    """If it is `limited`, it is held to the `LIMITS`."""
     flag = f"--{name.replace('_', '-')}"
     try:
         value = read(text)
     except ValueError as remedy:
         raise InputError(f"{flag} is {text!r}: {remedy}") from None
     if (
-        name in LIMITS
+        limited
+        and name in LIMITS
         and isinstance(value, float | list)
         and (mistake := likely_mistake(name, value, text))
     ):

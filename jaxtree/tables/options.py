@@ -1,7 +1,6 @@
 """Options of a whole table, given as values from Python or as text from the command."""
 
 import dataclasses
-import re
 from typing import Any, NamedTuple, TypeVar
 
 from jaxtree.core.checks import InputError
@@ -13,9 +12,6 @@ from jaxtree.tables.mistakes import read_flag
 from jaxtree.tables.products import FIELDS
 
 T = TypeVar("T")
-
-_TENOR = re.compile(r"(\d+)([dwmy])")
-_YEARS_IN = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1}
 
 
 class Timing(NamedTuple):
@@ -50,24 +46,32 @@ def take(kind: type[T], options: dict[str, Any]) -> T:
     return kind(**{name: value for name, value in given.items() if value is not None})
 
 
-def read_field(name: str, given: Any, notation: Notation) -> Any:
+def read_field(name: str, given: Any, notation: Notation, limited: bool = True) -> Any:
     """A field of a trade. A rate, a yield or a vol may be a curve: 3m:4%,1y:4.2%."""
     if name not in FIELDS:
         raise InputError(f"{name} is no option, and no field of a trade: check its spelling")
     if isinstance(given, Terms):
         return given
     if FIELDS[name] == "fraction" and isinstance(given, str) and ":" in given:
-        return read_flag(name, given, lambda text: _curve(name, text, notation))
-    return read_flag(name, given, getattr(notation, FIELDS[name]))
+        return read_flag(name, given, lambda text: _curve(name, text, notation, limited))
+    return read_flag(name, given, getattr(notation, FIELDS[name]), limited)
 
 
-def _curve(name: str, text: str, notation: Notation) -> Curve:
+def read_fields(given: dict[str, Any], notation: Notation) -> dict[str, Any]:
+    normal = notation.convention(given.get("model")) == "normal"
+    return {
+        name: read_field(name, x, notation, limited=not (normal and name == "vol"))
+        for name, x in given.items()
+        if x is not None
+    }
+
+
+def _curve(name: str, text: str, notation: Notation, limited: bool) -> Curve:
     times, values = [], []
     for pillar in text.split(","):
         when, _, level = pillar.strip().rpartition(":")
         if not when:
             raise ValueError("give a number, or TIME:NUMBER for each pillar, as in 3m:4%,1y:4.2%")
-        tenor = _TENOR.fullmatch(when.lower())
-        times.append(int(tenor[1]) * _YEARS_IN[tenor[2]] if tenor else notation.time(when))
-        values.append(read_flag(name, level, notation.fraction))
+        times.append(notation.time(when))
+        values.append(read_flag(name, level, notation.fraction, limited))
     return Curve(times, values)

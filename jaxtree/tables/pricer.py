@@ -1,5 +1,6 @@
 """Measure the rows of a table, where one that fails must not stop the others."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -7,13 +8,25 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxtree.arithmetic.base import FLOAT64, Arithmetic
+from jaxtree.core.checks import InputError
 from jaxtree.core.terms import broadcast
 from jaxtree.engine.sweeps import Measure
 from jaxtree.engine.valuation import Trade
 from jaxtree.lattices.base import Lattice
-from jaxtree.measures.calls import DEFAULT_LATTICE, doubts, how_far_off, prepare
+from jaxtree.lattices.textbook.equal_steps import EqualSteps
+from jaxtree.measures.calls import (
+    DEFAULT_LATTICE,
+    MORE_STEPS,
+    doubts,
+    explain_failure,
+    how_far_off,
+    prepare,
+)
+from jaxtree.measures.greeks import MISSED_JUMP, MeasureGreeks
+from jaxtree.measures.price import measure_price
 from jaxtree.runtime.refinement import Results
 from jaxtree.runtime.run import run_refined
+from jaxtree.tables.trades import Outcome
 
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
 
@@ -29,6 +42,33 @@ class Pricer(NamedTuple):
         """What `price` or `greeks` computes, with NaN for a trade that they would raise for."""
         book, lattice = prepare(book._replace(arithmetic=self.arithmetic), self.lattice)
         return run_refined(measure, book, lattice, self.mesh)
+
+    def measure_rows(
+        self, book: Trade, rows: np.ndarray, names: Sequence[str], outcome: Outcome
+    ) -> dict[str, np.ndarray]:
+        """The price and any Greeks named, flat. `rows` numbers the trades for `outcome`."""
+        measure = MeasureGreeks.of(book.market, self.lattice) if "delta" in names else measure_price
+        try:
+            found = self.measure(measure, book)
+        except InputError as error:  # the lattice cannot take this kind of trade
+            for row in rows.flat:
+                outcome.fail(row, "failed", str(error))
+            return {name: np.full(rows.size, np.nan) for name in names}
+        for place, text in self.messages(found, book).items():
+            if found["error"].flat[place] == np.inf:
+                remedy = "use more bits before the point"
+                outcome.fail(rows.flat[place], "overflow", f"a word overflowed: {remedy}")
+            outcome.warn(rows.flat[place], text)
+        if "delta" in names and book.contract.jumps and isinstance(self.lattice, EqualSteps):
+            for row in rows.flat:
+                outcome.warn(row, MISSED_JUMP)
+        if hasattr(surface := getattr(book.market, "vol", None), "times"):
+            late = book.contract.expiry > surface.times[..., -1] + 1e-9  # type: ignore[union-attr]
+            for row in rows[np.broadcast_to(late, rows.shape)]:
+                outcome.warn(row, "expiry is past the market's last pillar, whose vol is then held")
+        for index in map(tuple, np.argwhere(~np.isfinite(found["price"]))):
+            outcome.fail(rows[index], "failed", explain_failure(book, self.lattice, index))
+        return {x: found[x].reshape(rows.size, *found[x].shape[rows.ndim :]) for x in names}
 
     def messages(self, results: Results, book: Trade) -> dict[int, str]:
         """For each row that `price` or `greeks` would warn of."""
@@ -47,6 +87,6 @@ def pick(book: Trade, rows: np.ndarray | int) -> Trade:
 def accuracy_messages(errors: np.ndarray, shares: np.ndarray) -> dict[int, str]:
     """For each row with `doubts`."""
     return {
-        row: f"{how_far_off(errors[row], shares[row])}: use more steps, or a looser tolerance"
+        row: f"{how_far_off(errors.flat[row], shares.flat[row])}: {MORE_STEPS}"
         for row in np.flatnonzero(errors + shares).tolist()
     }

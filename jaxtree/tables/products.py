@@ -14,6 +14,7 @@ from jaxtree.contracts.multi_asset import UNDERLYINGS, MultiAsset
 from jaxtree.contracts.vanilla import Vanilla
 from jaxtree.core.arguments import single_choice
 from jaxtree.core.checks import InputError, enforce
+from jaxtree.engine.conventions import convention_checks, refuse_mismatch
 from jaxtree.engine.valuation import Trade
 from jaxtree.io.tables import plain_name
 from jaxtree.markets.correlated import CorrelatedMarket
@@ -28,9 +29,11 @@ FIELDS = {
         "right": "right",
         "style": "exercise",
         "name": "payoff barrier_type average strike_type pays touch_type",
-        "number": "spot strike lower upper rebate cash running_extreme",
+        "convention": "dividend_model underlying_type model",
+        "number": "spot strike lower upper rebate cash running_extreme past_average",
         "fraction": "rate div_yield vol",
-        "time": "expiry",
+        "time": "expiry first_exercise",
+        "lag": "settlement_lag delivery_lag",
         "days": "days",
         "times": "exercise_times monitoring_times window fixings",
         "numbers": "past_fixings spots weights",
@@ -40,6 +43,32 @@ FIELDS = {
     }.items()
     for field in fields.split()
 }
+
+# What a row may have besides a trade: the reader of each, and its headers from the surest down.
+OTHER_FIELDS = {
+    "quantity": ("number", "quantity qty position pos contracts netquantity shares units size"),
+    "multiplier": ("number", "multiplier mult contractmultiplier contractsize lotsize"),
+    "side": ("name", "side longshort buysell direction"),
+    "mark": (
+        "number",
+        "mark markprice marketprice mid midprice lastprice last close quote premium price",
+    ),
+    "symbol": ("text", "contractsymbol optionsymbol occsymbol localsymbol symbol"),
+    "underlying": ("text", "underlyingsymbol underlyingticker underlying ticker"),
+    "asset_class": (
+        "name",
+        "assetclass assetcategory sectype securitytype assettype instrumenttype",
+    ),
+    "date": (
+        "moment",
+        "reportdate asof asofdate valuationdate positiondate statementdate quotedate",
+    ),
+    "delta": ("name", "delta"),
+    "forward": ("number", "forward forwardprice fwd"),
+    "bid_vol": ("fraction", "bidvol volbid bidiv ivbid"),
+    "ask_vol": ("fraction", "askvol volask askiv ivask"),
+}
+READERS = FIELDS | {name: reader for name, (reader, _) in OTHER_FIELDS.items()}
 
 ALIASES = {
     "right": "type optiontype callput putcall cp cpflag",
@@ -52,6 +81,7 @@ ALIASES = {
     "rate": "r riskfreerate interestrate riskfree domesticrate",
     "div_yield": "q dividendyield dividendrate divrate yield foreignrate",
     "vol": "sigma σ volatility impliedvol impliedvolatility iv",
+    "first_exercise": "firstexercisedate earliestexercise",
     "corr": "correlation",
     "lower": "lowerbarrier",
     "upper": "upperbarrier",
@@ -61,7 +91,10 @@ ALIASES = {
 NAMES = {plain_name(name): name for name in FIELDS}
 NAMES |= {alias: name for name, aliases in ALIASES.items() for alias in aliases.split()}
 
-_OF_VANILLAS = "right exercise spot strike expiry days rate div_yield vol exercise_times dividends"
+_OF_VANILLAS = (
+    "right exercise spot strike expiry days rate div_yield vol exercise_times dividends "
+    "first_exercise dividend_model settlement_lag delivery_lag"
+)
 _OF_SEVERAL_ASSETS = {"spots", "weights", "vols", "div_yields", "corr", "payoff"}
 
 
@@ -70,6 +103,10 @@ def names_in_use(given: set[str]) -> dict[str, str]:
     likely = {"product", "proportional_dividends", *_OF_VANILLAS.split(), *given}
     if "product" in given:
         likely |= FIELDS.keys() - (set() if given & _OF_SEVERAL_ASSETS else _OF_SEVERAL_ASSETS)
+    if "fixings" in given:
+        likely.add("weights")
+    # `mode` and `underlying` are common columns, and no misspellings.
+    likely -= {"model", "underlying_type"}
     return {column: name for column, name in NAMES.items() if name in likely}
 
 
@@ -101,6 +138,8 @@ class Product(NamedTuple):
             unused.add("cash")
         if given.get("payoff") in ("max", "min"):
             unused.add("weights")
+        if given.get("underlying_type") == "futures":
+            unused |= {"div_yield", "dividends", "proportional_dividends"}
         return (self.fields().keys() & given.keys()) - unused
 
     def build(self, fields: dict[str, Any]) -> Trade:
@@ -109,7 +148,8 @@ class Product(NamedTuple):
 
         market = make(self.market)
         trade = Trade(make(self.contract).in_market(market), market)
-        enforce(trade.contract.fits(market))
+        refuse_mismatch(trade.contract, market)
+        enforce([*trade.contract.fits(market), *convention_checks(trade.contract, market)])
         return trade
 
 
@@ -127,14 +167,14 @@ def multi_asset(
     weights: Any = None,
     exercise: str = "european",
     exercise_times: Any = None,
+    first_exercise: Any = None,
 ) -> MultiAsset:
     """A file calls the underlying its `payoff`, and may leave out the strike of an exchange."""
     single_choice("payoff", payoff, UNDERLYINGS)
     if strike is None and payoff != "exchange":
         raise InputError(f"strike is missing: an option on the {payoff} needs it")
-    return MultiAsset(
-        right, 0 if strike is None else strike, expiry, payoff, weights, exercise, exercise_times
-    )
+    terms = right, 0 if strike is None else strike, expiry, payoff, weights
+    return MultiAsset(*terms, exercise, exercise_times, first_exercise=first_exercise)
 
 
 PRODUCTS = {
@@ -158,6 +198,8 @@ def build_trade(kind: str, given: dict[str, Any]) -> tuple[Trade, set[str]]:
     for name, required in product.fields().items():
         if required and name not in given:
             raise MissingField(f"{name} is missing: a {kind} trade needs it")
+    if given.get("model") == "normal":
+        given = {"underlying_type": "futures"} | given
     used = product.uses(given)
     if "exercise" not in used and given.get("exercise", "european") != "european":
         raise InputError(f"exercise is '{given['exercise']}', but a {kind} is European only")

@@ -1,7 +1,7 @@
 """Turn rows of cells into groups of trades that can be priced together."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,8 +12,9 @@ from jaxtree.core.checks import InputError
 from jaxtree.engine.valuation import Trade
 from jaxtree.io.cells import Notation, is_blank
 from jaxtree.io.tables import Chunk
+from jaxtree.markets.market import CONVENTIONS
 from jaxtree.tables.mistakes import mistakes_in
-from jaxtree.tables.products import FIELDS, PADDING, MissingField, build_trade
+from jaxtree.tables.products import PADDING, READERS, MissingField, build_trade
 
 
 @dataclass
@@ -51,39 +52,60 @@ class Outcome:
 
 
 def parse(
-    chunk: Chunk, columns: dict[str, list[str]], notation: Notation, outcome: Outcome
+    chunk: Chunk,
+    columns: dict[str, list[str]],
+    notation: Notation,
+    outcome: Outcome,
+    model: str | None,
 ) -> dict[str, list[Any]]:
-    """The value of each field on each row, or None."""
+    """The value of each field on each row, or None. `model` is that of rows which give none."""
     for row, fault in chunk.faults.items():
         outcome.fail(row, "unreadable", fault)
-    values = {}
-    for name, (column, *spellings) in columns.items():
+    values: dict[str, list[Any]] = {}
+    for name, (column, *spellings) in sorted(columns.items(), key=lambda each: each[0] != "model"):
         cells = chunk.columns[column]
         for other in spellings:
             cells = [
                 b if is_blank(a) else a for a, b in zip(cells, chunk.columns[other], strict=True)
             ]
-        values[name], faults = notation.field(FIELDS[name], column, cells)
+        values[name], faults = notation.field(READERS[name], column, cells)
         for row, fault in faults.items():
             outcome.fail(row, "invalid", fault)
+        if name in ("model", "underlying_type"):
+            _drop_labels(name, values[name], outcome)
         for row, refused, message in mistakes_in(name, column, values[name], cells):
-            outcome.fail(row, "invalid", message) if refused else outcome.warn(row, message)
+            is_money = (
+                name == "vol"
+                and (("model" in values and values["model"][row]) or model) == "normal"
+            )
+            if not is_money:
+                outcome.fail(row, "invalid", message) if refused else outcome.warn(row, message)
     if (days := values.pop("days", None)) is not None:
         pairs = zip(values.get("expiry", days), days, strict=True)
         values["expiry"] = [counted if given is None else given for given, counted in pairs]
     return values
 
 
+def _drop_labels(name: str, values: list[Any], outcome: Outcome) -> None:
+    """Books also use these two headers for notes of their own."""
+    known = CONVENTIONS[name]
+    for row, value in enumerate(values):
+        if value not in (None, *known):
+            outcome.warn(row, f"{name} is '{value}', and is ignored: give {' or '.join(known)}")
+            values[row] = None
+
+
 def groups(
-    values: dict[str, list[Any]], defaults: dict[str, Any], count: int, outcome: Outcome
+    values: dict[str, list[Any]], defaults: dict[str, Any], rows: Iterable[int], outcome: Outcome
 ) -> Iterator[tuple[np.ndarray, Trade]]:
     """Rows that share a compiled program, and their trades. Bad rows go to `outcome` instead."""
     names = sorted(values)
     shapes = [_shapes(name, values[name]) for name in names]
     found = defaultdict(list)
-    for row, key in enumerate(zip(*shapes, strict=True) if names else [()] * count):
+    keys = list(zip(*shapes, strict=True))
+    for row in rows:
         if row not in outcome.failed:
-            found[key].append(row)
+            found[keys[row] if keys else ()].append(row)
     for key, members in found.items():
         shared = {name: shape for name, shape in zip(names, key, strict=True) if shape is not None}
         yield from _build(shared, values, defaults, np.array(members), outcome)

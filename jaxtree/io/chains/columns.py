@@ -70,6 +70,10 @@ def is_field(cell: Any) -> bool:
     return isinstance(cell, str) and len(cell) < 100 and bool(fields_named(_parts(cell)[0]))
 
 
+def is_price(column: str) -> bool:
+    return bool(fields_named(_parts(column)[0]).keys() & {"ask", "price"})
+
+
 def find_layout(table: Table, sample: Chunk, options: ReadOptions, given: set[str]) -> Layout:
     """`given` has the fields that something other than a column gives."""
     named = table.named_columns(options, HEADERS)

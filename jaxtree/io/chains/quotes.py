@@ -203,9 +203,15 @@ class QuoteReader:
             quote.date = date_if_midnight(quote.date)
         if quote.date and self.layout.time_of_day and not has_time(quote.date):
             quote.date = datetime.combine(quote.date, self.layout.time_of_day)
-        name = ticker(quote.underlying) or vendors.INDEX_OF_ROOT.get(quote.root, quote.root)
-        adjusted = quote.venue == "US" and is_adjusted(quote.root)
-        quote.underlying = quote.root if adjusted else name or own.get("security", "")
+        name = underlying_of(quote.root, quote.underlying, quote.venue)
+        quote.underlying = name or own.get("security", "")
+
+
+def underlying_of(root: str, named: str, venue: str) -> str:
+    """An adjusted root is an underlying of its own, whatever the file names."""
+    if venue == "US" and is_adjusted(root):
+        return root
+    return ticker(named) or vendors.INDEX_OF_ROOT.get(root, root)
 
 
 def is_adjusted(root: str) -> bool:

@@ -144,19 +144,6 @@ class Accurate(Lattice):
         )
 
 
-class EvenlySpaced(Accurate):
-    """With nodes spaced for a local vol's highest value, and errors that fall only as 1/steps.
-
-    It has far fewer steps and tables, which makes the gradient of a whole surface much quicker.
-    """
-
-    def trees(self, spec: TreeSpec, market: Market) -> Callable[[Array | int], SmoothBand]:
-        return super().trees(spec._replace(even_nodes=True), market)
-
-    def combine(self, spec: TreeSpec, market: Market, prices: Array) -> Array:
-        return super().combine(spec._replace(even_nodes=True), market, prices)
-
-
 class Graded(Accurate):
     """For trades that the default steps leave in doubt: see `make_plan` for the `effort`.
 

@@ -61,8 +61,7 @@ class Plan(NamedTuple):
 
 def is_stretched(spec: TreeSpec, market: Market) -> bool:
     """Whether nodes are spaced by the local vol. A ladder of walls needs them even."""
-    even = spec.even_nodes or (spec.walls is not None and spec.walls.ladder)
-    return market.is_local() and not even
+    return market.is_local() and not (spec.walls is not None and spec.walls.ladder)
 
 
 def make_plan(spec: TreeSpec, market: Market, steps: int, effort: Array | None = None) -> Plan:

@@ -98,7 +98,7 @@ class MarkovTrinomial(Textbook):
         usual = vols.max() + (1.5**0.5 - 1) * self.vols.mean()
         grid_vol = usual if self.grid_vol is None else self.grid_vol
         spacing, moving = grid_vol * jnp.sqrt(length), (vols / grid_vol) ** 2
-        growth = jnp.expm1((market.rate - market.div_yield) * length)
+        growth = market.growth(length) - 1
         up = (growth - moving * jnp.expm1(-spacing)) / (2 * jnp.sinh(spacing))
         return spacing, jnp.stack([moving - up, 1 - moving, up], -1)
 

@@ -19,8 +19,9 @@ from jaxtree.tables.chains.market import Markets
 from jaxtree.tables.chains.parity import Pairs, ParityCheck, with_parity
 from jaxtree.tables.chains.store import Store
 from jaxtree.tables.chains.survey import Survey
-from jaxtree.tables.chains.terms import ANY, ChainTerms
+from jaxtree.tables.chains.terms import ChainTerms
 from jaxtree.tables.pricer import Pricer
+from jaxtree.tables.underlyings import ANY
 
 
 class ChainPage(NamedTuple):

@@ -134,25 +134,23 @@ class Lister:
         return found | {"spot": spot, "spot_is_forward": quote.spot_is_forward, "message": doubt}
 
     def _carry(self, quote: Quote) -> dict[str, Any]:
-        terms, unread = self.terms, quote.unread or {}
-        rate = quote.rate if terms.rate is None else terms.rate
+        rate = _from_file(quote, "rate") if self.terms.rate is None else self.terms.rate
         if rate is None:
-            raise InputError(unread.get("rate", "rate is missing: fill it in, or give --rate"))
-        div_yield = terms.div_yield
-        if div_yield is None and not terms.implies_yield:
-            if "div_yield" in unread:
-                raise InputError(unread["div_yield"])
-            div_yield = quote.div_yield
-        if div_yield is None and (terms.spots or not quote.spot_is_forward):
-            div_yield = 0.0
-            self.assume(*(() if terms.implies_yield else ["the yield is 0"]))
-        for name, value in (("rate", quote.rate), ("div_yield", quote.div_yield)):
-            from_file = getattr(terms, name) is None and not (
-                terms.implies_yield and name != "rate"
-            )
-            if from_file and value and abs(value) >= LIMITS[name].refused:
-                raise InputError(f"{name} is {value:g}: give a fraction, or put % in its header")
-        return {"rate": rate if isinstance(rate, float) else None, "div_yield": div_yield}
+            raise InputError("rate is missing: fill it in, or give --rate")
+        return {"rate": rate if isinstance(rate, float) else None, "div_yield": self._yield(quote)}
+
+    def _yield(self, quote: Quote) -> float | None:
+        terms = self.terms
+        if terms.underlying_type == "futures":
+            return None
+        given = terms.div_yield
+        if given is None and not terms.implies_yield:
+            given = _from_file(quote, "div_yield")
+        if given is not None or (quote.spot_is_forward and not terms.spots):
+            return given
+        if not terms.implies_yield:
+            self.assume("the yield is 0")
+        return 0.0
 
     def _style(self, quote: Quote) -> str:
         if style := quote.exercise or self.terms.exercise:
@@ -162,6 +160,14 @@ class Lister:
             return "european"
         self.assume(f"exercise is {VENUES[quote.venue].exercise.title()}")
         return VENUES[quote.venue].exercise
+
+
+def _from_file(quote: Quote, name: str) -> float | None:
+    if fault := (quote.unread or {}).get(name):
+        raise InputError(fault)
+    if (value := getattr(quote, name)) and abs(value) >= LIMITS[name].refused:
+        raise InputError(f"{name} is {value:g}: give a fraction, or put % in its header")
+    return value
 
 
 def _shown(expiry: Any) -> str | float | None:

@@ -19,7 +19,7 @@ from jaxtree.markets.dividends import NEVER
 from jaxtree.markets.market import Market
 from jaxtree.tables.chains.listing import Listing
 from jaxtree.tables.chains.survey import Survey
-from jaxtree.tables.chains.terms import ANY
+from jaxtree.tables.underlyings import ANY
 
 
 def rows_by(*columns: Iterable[Any]) -> dict[tuple[Any, ...], np.ndarray]:
@@ -51,8 +51,24 @@ class Markets:
         # What a user gives is checked as it is read, and an implied yield may well be large.
         with warnings.catch_warnings(action="ignore", category=InputWarning):
             paid, closures = self.dividends(rows), self.closures(rows)
-            market = Market(rows.spot, rate, vol, rows.div_yield, paid, closures=closures)
+            market = self.market(rows.spot, rate, vol, rows.div_yield, paid, closures)
         return Trade(Vanilla(rows.sign, rows.strike, rows.years, styles), market)
+
+    def market(
+        self, spot: Any, rate: Any, vol: Any, div_yield: Any, paid: Any, closures: Any
+    ) -> Market:
+        kind, model = self.terms.underlying_type, self.terms.dividend_model
+        carry = 0.0 if kind == "futures" else div_yield
+        return Market(
+            spot,
+            rate,
+            vol,
+            carry,
+            paid,
+            dividend_model=model,
+            underlying_type=kind,
+            closures=closures,
+        )
 
     def forward(self, rows: Listing) -> np.ndarray:
         return (rows.spot - self.dividends_worth(rows)) * self.growth(rows)

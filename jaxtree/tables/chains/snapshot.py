@@ -7,15 +7,20 @@ import numpy as np
 from jaxtree.contracts.vanilla import Vanilla
 from jaxtree.core.checks import InputError
 from jaxtree.core.clock import Clock
+from jaxtree.engine.conventions import with_fields
 from jaxtree.engine.valuation import Trade
 from jaxtree.io.chains.quotes import is_adjusted
 from jaxtree.io.messages import listed, warn
 from jaxtree.markets.closures import Closures
+from jaxtree.markets.curves import Curve
 from jaxtree.markets.market import Market
+from jaxtree.measures.price import measure_price
 from jaxtree.tables.chains.chain import Chain
 from jaxtree.tables.chains.listing import Listing
 from jaxtree.tables.chains.market import rows_by
 from jaxtree.tables.chains.vols import remarks
+from jaxtree.tables.pricer import Pricer
+from jaxtree.tables.quoted_vols import QuotedVols
 
 
 class Snapshot(NamedTuple):
@@ -34,15 +39,46 @@ class Snapshot(NamedTuple):
             rows.years[places] = rows.years[places].min()
         last = rows.take(np.argsort(rows.stamp.astype(str))[-1])
         clock, rate = chain.markets.clock(last.stamp, last.venue), chain.terms.rate
-        market = Market(
+        market = chain.markets.market(
             _only("spot", rows.spot),
             _only("rate", rows.rate) if rate is None else rate,
             0.0,
-            np.median(rows.div_yield),
+            _implied_yields(rows) if chain.terms.implies_yield else np.median(rows.div_yield),
             chain.markets.dividends_until(last.underlying, clock, rows.years.max()),
-            closures=Closures(*clock.closures) if clock and clock.closures else None,
+            Closures(*clock.closures) if clock and clock.closures else None,
         )
         return cls(rows, market, clock, [text for page in pages for text in remarks(page)[0]])
+
+    @classmethod
+    def of_vols(cls, quoted: QuotedVols, pricer: Pricer) -> "Snapshot":
+        """As the prices of the Europeans that are out of the money."""
+        market, years, strikes = quoted.market, quoted.expiries, quoted.strikes
+        signs = np.where(strikes < market.spot, -1.0, 1.0)
+        book = Trade(
+            Vanilla(signs, strikes, years),
+            with_fields(market, vol=np.array([quoted.bids, quoted.asks])),
+        )
+        prices = pricer.measure(measure_price, book)["price"]
+        rows = [
+            Listing(
+                0,
+                0,
+                "",
+                "",
+                "",
+                t,
+                sign=sign,
+                strike=k,
+                bid=bid,
+                ask=ask,
+                years=t,
+                interest_years=t,
+                american=0,
+                spot=market.spot,
+            )
+            for sign, k, t, bid, ask in zip(signs, strikes, years, *prices, strict=True)
+        ]
+        return cls(Listing.of(rows), market, quoted.clock, quoted.failures)
 
     def book(self, places: Any = slice(None)) -> Trade:
         rows = self.rows.take(places)
@@ -70,6 +106,11 @@ def _of_one_underlying(rows: Listing, chain: Chain) -> Listing:
     if adjusted := sorted(set(names) - set(plain)):
         warn(f"the adjusted contracts of {listed(adjusted)} are left out")
     return rows.take(~np.isin(rows.underlying, adjusted))
+
+
+def _implied_yields(rows: Listing) -> Curve:
+    times, firsts = np.unique(rows.years, return_index=True)
+    return Curve(times[times > 0], rows.div_yield[firsts][times > 0])
 
 
 def _only(name: str, values: np.ndarray) -> float:

@@ -8,7 +8,8 @@ from jaxtree.core.clock import Clock, has_time
 from jaxtree.io.chains.quotes import Quote, is_adjusted
 from jaxtree.io.chains.vendors import VENUES
 from jaxtree.io.messages import listed, warn
-from jaxtree.tables.chains.terms import ANY, ChainTerms
+from jaxtree.tables.chains.terms import ChainTerms
+from jaxtree.tables.underlyings import ANY
 
 # Quotes that are stamped within this of each other are of one moment.
 ONE_SNAPSHOT = timedelta(minutes=15)

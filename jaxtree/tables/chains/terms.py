@@ -2,26 +2,23 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
 from jaxtree.core.arguments import single_choice
 from jaxtree.core.checks import InputError
-from jaxtree.core.clock import Clock, Moment
+from jaxtree.core.clock import Clock
 from jaxtree.io.cells import Notation
 from jaxtree.io.chains.symbols import ticker
 from jaxtree.io.chains.vendors import VENUES
 from jaxtree.io.tables import ReadOptions
+from jaxtree.markets.market import CONVENTIONS
 from jaxtree.tables.mistakes import read_flag
 from jaxtree.tables.options import Timing, read_field, take
+from jaxtree.tables.underlyings import read_dividends, read_spots
 
 IMPLIED = "implied"
-
-# The key of a spot or of dividends that name no underlying.
-ANY = ""
-
-Dividend = tuple[Moment | float, float]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +30,8 @@ class _Given:
     exercise: str | None = None
     expiry: Any = None
     underlying: str | None = None
+    dividend_model: str = "spot"
+    underlying_type: str = "spot"
 
 
 class ChainTerms:
@@ -56,15 +55,19 @@ class ChainTerms:
         self.implies_yield, self.implies_spot = map(_is_implied, (given.div_yield, given.spot))
         yields = None if self.implies_yield else given.div_yield
         self.div_yield = _optional("div_yield", yields, notation.fraction)
-        self.spots = {
-            name: read_flag("spot", spot, self._spot)
-            for name, spot in _by_underlying(() if self.implies_spot else given.spot, False)
-        }
-        self.dividends: dict[str, list[Dividend]] = {}
-        for name, dividend in _by_underlying(given.dividends, True):
-            self.dividends.setdefault(name, []).append(
-                read_flag("dividend", dividend, self._dividend)
+        self.spots = read_spots(() if self.implies_spot else given.spot, notation)
+        self.dividends = read_dividends(given.dividends, notation)
+        self.dividend_model, self.underlying_type = (
+            single_choice(
+                f"--{name.replace('_', '-')}", notation.convention(text), CONVENTIONS[name]
             )
+            for name, text in (
+                ("dividend_model", given.dividend_model),
+                ("underlying_type", given.underlying_type),
+            )
+        )
+        if self.underlying_type == "futures" and (given.div_yield is not None or self.dividends):
+            raise InputError("--underlying-type is futures: leave out --div-yield and --dividend")
 
     def settle_rate(self, clock: Clock | None, several_days: bool) -> None:
         """A curve's pillars may be dates, so it waits until the date of the quotes is known."""
@@ -84,20 +87,6 @@ class ChainTerms:
             given["expiry_time"] += " " + usual["expiry_time"].split()[1]
         return Clock(as_of, **usual | given)
 
-    def _spot(self, given: Any) -> float:
-        if (spot := self.notation.number(given)) <= 0:
-            raise ValueError("give a price above zero")
-        return spot
-
-    def _dividend(self, given: Any) -> Dividend:
-        pair = given.rpartition(":")[::2] if isinstance(given, str) else given
-        if not hasattr(pair, "__len__") or len(pair) != 2 or pair[0] == "":
-            raise ValueError("give DATE:CASH, as in 2027-02-08:0.26")
-        when, cash = self.notation.years_or_moment(pair[0]), self.notation.number(pair[1])
-        if cash < 0 or (isinstance(when, float) and when < 0):
-            raise ValueError("give cash of zero or more, and leave out what is already paid")
-        return when, cash
-
 
 def _optional(name: str, given: Any, read: Callable[[Any], Any]) -> Any:
     return None if given is None else read_flag(name, given, read)
@@ -106,20 +95,3 @@ def _optional(name: str, given: Any, read: Callable[[Any], Any]) -> Any:
 def _is_implied(given: Any) -> bool:
     only = given[0] if isinstance(given, list) and len(given) == 1 else given
     return isinstance(only, str) and only.strip().lower() == IMPLIED
-
-
-def _by_underlying(given: Any, are_lists: bool) -> list[tuple[str, Any]]:
-    """From a dict by ticker, or from items of which text may begin with TICKER=."""
-    if hasattr(given, "items") and (isinstance(given, Mapping) or not are_lists):
-        lists = ((name, x if are_lists else [x]) for name, x in given.items())
-        return [(ticker(name), item) for name, items in lists for item in _items(items)]
-    items = _items(given)
-    parts = (x.rpartition("=")[::2] if isinstance(x, str) else (ANY, x) for x in items)
-    return [(ticker(name), item) for name, item in parts]
-
-
-def _items(given: Any) -> list[Any]:
-    if hasattr(given, "items"):  # cash by ex-date, such as a pandas Series
-        return list(given.items())
-    given = given.tolist() if hasattr(given, "tolist") else given
-    return list(given) if isinstance(given, list | tuple) else [given]

@@ -47,6 +47,7 @@ def chain_vols(
     - `dividends`: [(ex-date, cash), ...], or a dict of such lists by underlying.
     - `as_of`, `day_count`, `expiry_time`, `calendar`: see `Clock`.
     - `exercise` and `expiry`, for rows that give none; `underlying`, to take only that one.
+    - `dividend_model` and `underlying_type`: see `Market`.
     - `columns`, a dict from fields to headers; `encoding`, `decimal`, `day_first`, `sheet`.
     """
     pricer = Pricer(lattice or DEFAULT_LATTICE, mesh=mesh)

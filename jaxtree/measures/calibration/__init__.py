@@ -1,0 +1,1 @@
+"""Fit a market to quotes."""

@@ -1,0 +1,133 @@
+"""Fit a local vol to calls and puts in a few rounds, with one rollback of each in a round.
+
+A round fits the forward pass, which gives every European price and its derivatives at once, to the
+quotes less what the lattice added to that pass at the last round's surface: the premium for early
+exercise, and the pass's own error.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
+
+from jaxtree.contracts.vanilla import Vanilla
+from jaxtree.core.arguments import padded_length
+from jaxtree.core.terms import batch_shape, broadcast, on_host
+from jaxtree.engine.conventions import needs_restating
+from jaxtree.engine.forward_pass import ForwardGrid, european_prices
+from jaxtree.engine.valuation import Trade
+from jaxtree.lattices.base import Lattice
+from jaxtree.measures.calibration.objective import Descent, Objective
+from jaxtree.measures.calibration.unknowns import Unknowns, with_values
+from jaxtree.measures.calls import raise_on_failure
+from jaxtree.measures.price import measure_price
+from jaxtree.runtime.programs import call_compiled
+from jaxtree.runtime.run import run
+
+# Levenberg-Marquardt steps in a round, and the share of the loss that one must gain.
+MOST_STEPS, LEAST_GAIN = 10, 0.01
+# How far a round may move a log vol, so that its grid stays stable.
+LONGEST_MOVE = 0.4
+# An option that may be exercised early is too unlike a European if it is further in the money.
+MOST_IN_THE_MONEY = 0.02
+
+
+def suits_forward_pass(book: Trade, unknowns: Unknowns, used: np.ndarray) -> bool:
+    option, market = book.contract, book.market
+    names = {path.partition(".")[0] for path in unknowns.paths}
+    if type(option) is not Vanilla or not market.is_local() or batch_shape(market):
+        return False
+    if needs_restating(market) or "vol" not in names or names - {"vol", "rate", "div_yield"}:
+        return False
+    early = option.exercisable() | (option.exercise.times is not None)
+    deep = option.right * (market.spot - option.strike) > MOST_IN_THE_MONEY * market.spot
+    return not np.any(used & ((early & deep) | (option.expiry == 0)))
+
+
+class ByForwardPass:
+    def __init__(
+        self,
+        book: Trade,
+        unknowns: Unknowns,
+        objective: Objective,
+        lattice: Lattice,
+        mesh: Mesh | None,
+    ) -> None:
+        self.unknowns, self.objective, self.lattice, self.mesh = unknowns, objective, lattice, mesh
+        whole = broadcast((on_host(book.contract), np.zeros(objective.used.shape)))[0]
+        self.options = jax.tree.map(lambda leaf: leaf[objective.used], whole)
+        self.count = count = len(objective.mids)
+        terms = self.options.right, self.options.strike, self.options.expiry
+        self.padded = tuple(np.pad(x, (0, padded_length(count) - count), "edge") for x in terms)
+
+    def descend(
+        self, rounds: int, tolerance: float, callback: Callable[[int, float], None]
+    ) -> Descent:
+        point = self.unknowns.start
+        prices = self._rolled_back(point)
+        raise_on_failure(Trade(self.options, self.unknowns.market(point)), self.lattice, prices)
+        losses, settled = [self.objective.loss(point, prices)], False
+        while len(losses) <= rounds and not settled:
+            move = self._best_move(point, prices)
+            held_back = abs(move).max() > 0.9 * LONGEST_MOVE
+            for share in (1, 0.4, 0.1):
+                trial = self._rolled_back(point + share * move)
+                if (loss := self.objective.loss(point + share * move, trial)) < losses[-1]:
+                    point, prices = point + share * move, trial
+                    break
+            losses.append(min(loss, losses[-1]))
+            callback(len(losses) - 1, losses[-1])
+            gain = losses[-2] - losses[-1]
+            settled = gain <= tolerance * losses[-1] * (0.2 if held_back else 1) + 1e-12 * losses[0]
+        return Descent(point, prices, losses, settled)
+
+    def _rolled_back(self, point: np.ndarray) -> np.ndarray:
+        book = Trade(self.options, self.unknowns.market(point))
+        return run(measure_price, book, self.lattice.without_tolerance(), self.mesh)["price"]
+
+    def _best_move(self, start: np.ndarray, true_prices: np.ndarray) -> np.ndarray:
+        grid = ForwardGrid.of(on_host(self.unknowns.market(start)), self.options.expiry)
+        prices, jacobian = self._forward(start, grid)
+        correction = true_prices - prices
+        point, here, damping = start, self.objective.at(start, true_prices, jacobian), 1e-2
+        for _ in range(MOST_STEPS):
+            stiffness = damping * here.loss + 1e-12 * here.curvature.trace() + 1e-300
+            step = np.linalg.solve(here.curvature + stiffness * np.eye(len(point)), -here.gradient)
+            trial = np.clip(point + step, start - LONGEST_MOVE, start + LONGEST_MOVE)
+            prices, jacobian = self._forward(trial, grid)
+            there = self.objective.at(trial, prices + correction, jacobian)
+            if not there.loss < here.loss:
+                damping *= 10
+                continue
+            gain, point, here, damping = here.loss - there.loss, trial, there, damping / 4
+            if gain < LEAST_GAIN * here.loss:
+                break
+        return point - start
+
+    def _forward(self, point: np.ndarray, grid: ForwardGrid) -> tuple[np.ndarray, np.ndarray]:
+        unknowns = self.unknowns
+        function = partial(_with_jacobian, unknowns.paths)
+        arguments = unknowns.market(point), grid, self.padded
+        prices, jacobian = call_compiled(function, ("forward pass", unknowns.paths), *arguments)
+        values = zip(unknowns.each, unknowns.values(point), strict=True)
+        slopes = np.concatenate([np.ravel(x if u.is_positive else 1 + 0 * x) for u, x in values])
+        return prices[: self.count], jacobian[: self.count] * slopes
+
+
+def _with_jacobian(
+    paths: tuple[str, ...], market: Any, grid: ForwardGrid, terms: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    """The prices, and their derivatives in each number of the fields at `paths`."""
+    values, unravel = ravel_pytree([attrgetter(path)(market) for path in paths])
+
+    def prices(values: Array) -> tuple[Array, Array]:
+        found = european_prices(with_values(market, paths, unravel(values)), grid, *terms)
+        return found, found
+
+    return jax.jacfwd(prices, has_aux=True)(values)[::-1]

@@ -1,0 +1,81 @@
+"""A table of trades, priced chunk by chunk with a status for each row."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxtree.arithmetic.base import FLOAT64, Arithmetic
+from jaxtree.lattices.base import Lattice
+from jaxtree.measures.calls import DEFAULT_LATTICE
+from jaxtree.measures.greeks import desk_scales
+from jaxtree.runtime.hosts import agree
+from jaxtree.tables.book import open_book
+from jaxtree.tables.marks import imply_vols
+from jaxtree.tables.pricer import GREEKS, Pricer
+from jaxtree.tables.results import Part, Parts, free_names
+from jaxtree.tables.underlyings import SharedSpot
+
+
+def price_book(
+    source: Any,
+    *,
+    greeks: bool = False,
+    implied: bool = False,
+    desk_units: bool = False,
+    into: str | None = None,
+    lattice: Lattice | None = None,
+    arithmetic: Arithmetic | None = None,
+    mesh: Mesh | None = None,
+    **options: Any,
+) -> Any:
+    """Price one trade per row. Rows keep their columns, and gain a price, a status and a message.
+
+    `source` is a path, a pandas, polars or Arrow table, or a dict of columns. The result is the
+    same kind of table, or a dict for a file, unless `into` is "pandas", "polars", "pyarrow" or
+    "dict". With "parts" it has a `header` and an iterator of `parts`, each with its `columns`, so
+    that a file of any size can be streamed.
+
+    With `implied`, a row that has a `mark` is priced at the vol that gives it, its `implied_vol`.
+    `desk_units` gives vega and rho per point, and theta per day. `options` are the flags of
+    `jaxtree price`, as values or as text:
+
+    - Any field of a trade, such as `rate`, for the rows that leave it out.
+    - `market`: a `Market` or a saved one, for the same purpose.
+    - `as_of`, `day_count`, `expiry_time`, `calendar`: see `Clock`.
+    - `columns`, a dict from fields to headers; `encoding`, `decimal`, `day_first`, `sheet`.
+    """
+    pricer = Pricer(lattice or DEFAULT_LATTICE, arithmetic or FLOAT64, mesh)
+    book = open_book(source, ["mark"] * implied, **options)
+    if implied and "mark" not in book.columns:
+        raise book.table.refusal("has no prices to imply vols from", "give --column mark=HEADER")
+    measures = ("price", *(GREEKS if greeks else ()))
+    scales = desk_scales(book.clock.days_in_year if book.clock else 365) if desk_units else {}
+    added = [*["implied_vol"] * implied, *measures, "status", "message"]
+    kept, shared_spot = free_names(book.table.header, added), SharedSpot(book)
+
+    def parts() -> Iterator[Part]:
+        for chunk, values, outcome in book.parsed():
+            shared_spot.watch(chunk, values)
+            rows = range(len(chunk.numbers))
+            columns = {kept[name]: cells for name, cells in chunk.columns.items()}
+            parsed = {
+                kept[x[0]]: values[name] for name, x in book.columns.items() if name in values
+            }
+            if implied:
+                columns["implied_vol"] = imply_vols(book, values, rows, outcome, pricer)
+            numbers = {name: np.full(len(rows), None) for name in measures}
+            for places, trades in book.trades(values, rows, outcome):
+                for name, found in pricer.measure_rows(trades, places, measures, outcome).items():
+                    # With several assets a Greek is a list.
+                    finite = np.isfinite(found).reshape(len(places), -1).all(1)
+                    scaled = (found[finite] * scales.get(name, 1)).tolist()
+                    numbers[name][places[finite]] = np.fromiter(scaled, object)
+            columns |= {name: column.tolist() for name, column in numbers.items()}
+            columns |= outcome.as_columns(len(rows), book.warnings)
+            yield Part(columns, chunk.numbers, *outcome.remarks(book.table.name, chunk), parsed)
+        if mesh is not None and mesh.is_multi_process:
+            agree(b"the end of the book")
+
+    return Parts([*kept.values(), *added], parts(), kept, book.table.frame).into(into)

@@ -1,0 +1,230 @@
+"""A table of implied vols, by expiry and by strike or FX delta."""
+
+import re
+import warnings
+from collections import defaultdict
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtree.core.checks import InputError
+from jaxtree.core.clock import Clock
+from jaxtree.core.precision import in_float64
+from jaxtree.io.cells import Notation
+from jaxtree.io.chains.columns import is_field, is_price
+from jaxtree.io.messages import listed, warn
+from jaxtree.io.tables import ReadOptions, plain_name, read_tables
+from jaxtree.markets.curves import Curve
+from jaxtree.markets.fx_deltas import log_moneyness_of_deltas
+from jaxtree.markets.implied_surface import ImpliedSurface
+from jaxtree.markets.market import Market
+from jaxtree.tables.book import Book, Values, open_book
+from jaxtree.tables.chains.market import rows_by
+from jaxtree.tables.options import take
+from jaxtree.tables.products import NAMES, OTHER_FIELDS
+from jaxtree.tables.trades import Outcome
+from jaxtree.tables.underlyings import ANY, read_dividends
+
+_DELTA = re.compile(r"(\d+)-?(?:d|delta)?-?(c|p)(?:all|ut)?")
+
+
+class QuotedVols(NamedTuple):
+    """The rows that could be read, in order of expiry and strike."""
+
+    market: Market  # with no vol
+    clock: Clock | None
+    expiries: np.ndarray
+    strikes: np.ndarray
+    vols: np.ndarray
+    bids: np.ndarray  # the vol itself, if there is no spread
+    asks: np.ndarray
+    failures: list[str]
+
+    def surface(self) -> ImpliedSurface:
+        smiles = rows_by(self.expiries).values()
+        strikes, vols = ([x[rows] for rows in smiles] for x in (self.strikes, self.vols))
+        return ImpliedSurface.from_strikes(self.market, np.unique(self.expiries), strikes, vols)
+
+
+def read_surface(source: Any, **options: Any) -> ImpliedSurface:
+    """From a table with an `expiry`, a `strike` or a `delta`, and a `vol` on each row.
+
+    A delta is written as -0.25, 25P, 25C, ATM or ATMF; for `delta_type` see `ImpliedSurface`. The
+    `spot`, the `rate` and the `div_yield` or `forward` are columns, which may differ by expiry, or
+    `options` as for `price_book`. It warns of any row that it leaves out.
+    """
+    quoted = read_vols(source, **options)
+    warn_of_failures(quoted.failures)
+    return quoted.surface()
+
+
+def warn_of_failures(failures: list[str]) -> None:
+    if failures:
+        warn(f"{len(failures):,} rows are left out: {listed(failures)}")
+
+
+def has_only_vols(source: Any, options: dict[str, Any]) -> bool:
+    """Whether one table has vols and no prices. A pipe cannot be looked at twice."""
+    source, reading = _only(source), take(ReadOptions, dict(options))
+    if isinstance(source, list | tuple) or (
+        isinstance(source, str | Path) and not Path(source).is_file()
+    ):
+        return False
+    with warnings.catch_warnings(action="ignore"):
+        (table,) = read_tables(source, lambda x: is_field(x) or plain_name(x) in NAMES, reading)
+    named = {NAMES.get(name, name) for name in map(plain_name, table.header)}
+    named |= set(reading.columns or ())
+    has_vols = named & {"vol", "ask_vol", *OTHER_FIELDS["ask_vol"][1].split()}
+    return bool(has_vols) and not named & {"ask", "price"} and not any(map(is_price, table.header))
+
+
+def _only(given: Any) -> Any:
+    """The command gives its files and its spots as lists."""
+    return given[0] if isinstance(given, list) and len(given) == 1 else given
+
+
+@in_float64
+def read_vols(
+    source: Any, delta_type: str = "spot", spot: Any = None, dividends: Any = (), **options: Any
+) -> QuotedVols:
+    notation = Notation(None, "?", options.get("day_first"))
+    paid = [list(pair) for pair in read_dividends(dividends, notation).get(ANY, ())]
+    options |= {"spot": _only(spot), "dividends": paid or None}
+    book = open_book(_only(source), ("delta", "forward", "bid_vol", "ask_vol", "date"), **options)
+    if book.defaults.get("exercise", "european") != "european":
+        raise InputError(
+            "--exercise is given, but vols are taken as those of Europeans: leave it out"
+        )
+    given = book.columns.keys() | book.defaults.keys()
+    for needed in ({"expiry", "days"}, {"strike", "delta"}, {"vol", "ask_vol"}):
+        if not needed & given:
+            name = max(needed)
+            raise book.table.refusal(
+                f"has no {' or '.join(sorted(needed))}", f"give --column {name}=HEADER"
+            )
+    if "strike" in given:  # a vendor's deltas are then Greeks
+        book.columns.pop("delta", None)
+    chunk, found, outcome = book.parsed_whole()
+    values = defaultdict(lambda: [None] * len(chunk.numbers), found)
+    if "expiry" in book.defaults:
+        values["expiry"] = [book.defaults["expiry"] if x is None else x for x in values["expiry"]]
+    for row in range(len(chunk.numbers)):
+        if fault := row not in outcome.failed and _complete(values, row):
+            outcome.fail(row, "invalid", fault)
+    rows = [row for row in range(len(chunk.numbers)) if row not in outcome.failed]
+    if not rows:
+        raise InputError(
+            f"no row can be used, first {outcome.remarks(book.table.name, chunk)[0][0]}"
+        )
+    market = _market(
+        book,
+        {
+            name: [values[name][row] for row in rows]
+            for name in ("expiry", "spot", "rate", "div_yield", "forward")
+        },
+    )
+    rows = _in_order(values, rows, market, delta_type, outcome)
+    failures, doubts = outcome.remarks(book.table.name, chunk)
+    for doubt in doubts[:5]:
+        warn(doubt)
+    names = "expiry", "strike", "vol", "bid_vol", "ask_vol"
+    arrays: Any = (np.array(values[name], float)[rows] for name in names)
+    return QuotedVols._make([market, book.clock, *arrays, failures])
+
+
+def _complete(values: Values, row: int) -> str | None:
+    """Fill in the vol or its spread, and read the delta. Return any fault."""
+    vol, bid, ask = (values[name][row] for name in ("vol", "bid_vol", "ask_vol"))
+    if bid is None or ask is None:
+        bid = ask = vol
+    elif vol is None:
+        vol = (bid + ask) / 2
+    values["vol"][row], values["bid_vol"][row], values["ask_vol"][row] = vol, bid, ask
+    if (text := values["delta"][row]) is not None:
+        values["delta"][row] = _delta(text)
+        if values["delta"][row] is None:
+            return f"delta is '{text}': give one such as -0.25, 25P, 25C, ATM or ATMF"
+    for name in ("expiry", "vol", *["strike"] * (text is None)):
+        if (value := values[name][row]) is None or value <= 0:
+            return f"{name} is {'missing' if value is None else value}: give one above zero"
+    if not 0 <= bid <= vol <= ask < 5:
+        return f"the vols are {bid:g}, {vol:g} and {ask:g}: give fractions, with the bid lowest"
+    return None
+
+
+def _delta(text: str) -> float | str | None:
+    if text in ("atm", "dns", "atmf", "forward"):
+        return "atm" if text in ("atm", "dns") else "forward"
+    if named := _DELTA.fullmatch(text):
+        size = int(named[1]) / (100 if named[2] == "c" else -100)
+    elif re.fullmatch(r"[+-]?0?[.,]\d+", text):
+        size = float(text.replace(",", "."))
+    else:
+        return None
+    return size if 0 < abs(size) < 1 else None
+
+
+def _market(book: Book, values: Values) -> Market:
+    """A rate or a yield that differs by expiry makes a curve."""
+
+    def level(name: str) -> Any:
+        pairs = {
+            (t, x) for t, x in zip(values["expiry"], values[name], strict=True) if x is not None
+        }
+        if len(levels := {x for _, x in pairs}) < 2 and not (name == "forward" and pairs):
+            return levels.pop() if levels else book.defaults.get(name)
+        if name == "spot" or len(dict(pairs)) < len(pairs):
+            each = "" if name == "spot" else " for each expiry"
+            raise InputError(f"{book.table.name} has several values of {name}: give one{each}")
+        return Curve(*zip(*sorted(pairs), strict=True))
+
+    fields = {name: x for name, x in book.defaults.items() if name in Market.__dataclass_fields__}
+    fields |= {name: x for name in ("spot", "rate", "div_yield") if (x := level(name)) is not None}
+    if missing := {"spot", "rate"} - fields.keys():
+        raise InputError(f"{max(missing)} is missing: give a column, or --{max(missing)}")
+    fields["vol"] = 0.0
+    with book.clock or nullcontext():
+        market = Market(**fields)
+    if (
+        "div_yield" in fields
+        or market.underlying_type == "futures"
+        or (forwards := level("forward")) is None
+    ):
+        return market
+    times = forwards.times
+    if market.closures is not None or market.dividends is not None:
+        raise InputError(
+            "forward is given, with business days or dividends: give --div-yield instead"
+        )
+    grown = market.spot * np.asarray(market.growth(times))
+    return market.replace(div_yield=Curve(times, np.log(grown / forwards.values) / times))
+
+
+def _in_order(
+    values: Values, rows: list[int], market: Market, delta_type: str, outcome: Outcome
+) -> list[int]:
+    """With a strike for each. Of a call and a put at one strike, that out of the money is kept."""
+    strikes, kept = values["strike"], []
+    for (expiry,), places in sorted(rows_by(values["expiry"][row] for row in rows).items()):
+        smile = [rows[place] for place in places]
+        forward = float(market.spot * market.growth(jnp.asarray(expiry)))
+        if by_delta := [row for row in smile if values["delta"][row] is not None]:
+            deltas, vols = ([values[name][row] for row in by_delta] for name in ("delta", "vol"))
+            logs = log_moneyness_of_deltas(market, expiry, deltas, jnp.array(vols), delta_type)
+            for row, strike in zip(by_delta, (forward * np.exp(logs)).tolist(), strict=True):
+                strikes[row] = strike
+        firsts: dict[float, int] = {}
+        for row in sorted(
+            smile, key=lambda x: (values["right"][x] == "call") == (strikes[x] < forward)
+        ):
+            first = firsts.setdefault(strikes[row], row)
+            if (
+                values["right"][row] == values["right"][first]
+                and values["vol"][row] != values["vol"][first]
+            ):
+                outcome.fail(row, "invalid", "an earlier row has another vol for it: keep one")
+        kept += [firsts[strike] for strike in sorted(firsts)]
+    return kept

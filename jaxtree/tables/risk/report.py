@@ -1,0 +1,159 @@
+"""The value and Greeks of a book, by position, by underlying and by scenario."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxtree.core.arguments import single_choice
+from jaxtree.io.messages import listed
+from jaxtree.lattices.base import Lattice
+from jaxtree.measures.calls import DEFAULT_LATTICE
+from jaxtree.measures.greeks import desk_scales
+from jaxtree.tables.chains.market import rows_by
+from jaxtree.tables.pricer import GREEKS, Pricer
+from jaxtree.tables.results import Part, Parts, free_names
+from jaxtree.tables.risk.positions import Positions
+from jaxtree.tables.risk.scenarios import Revaluation, Scenario, read_scenarios, revalue
+from jaxtree.tables.trades import Outcome
+
+POSITION, UNDERLYING, BOTH = LEVELS = ("position", "underlying", "both")
+TODAY = Scenario()
+
+
+def risk(
+    source: Any,
+    *,
+    spot_shifts: Any = None,
+    vol_shifts: Any = None,
+    days: Any = None,
+    by: str | None = None,
+    greeks: bool = True,
+    desk_units: bool = False,
+    into: str | None = None,
+    lattice: Lattice | None = None,
+    mesh: Mesh | None = None,
+    **options: Any,
+) -> Any:
+    """The value and Greeks of a book whose rows have a `quantity` and a `multiplier`.
+
+    Each combination of `spot_shifts` (shares of the spot), `vol_shifts` (added to each vol) and
+    `days` is a scenario, with a `pnl` against today's value. `by` is "position", "underlying" or
+    "both". By default it is "underlying" if there are scenarios, and "both" if not. A total that
+    lacks a position has the status "incomplete", and its message names the row.
+
+    `source`, `into`, `desk_units` and `options` are as for `price_book`, but that `spot` and
+    `dividends` are as for `chain_vols`, and `multiplier` serves the options that have none.
+    """
+    scenarios = read_scenarios(spot_shifts, vol_shifts, days)
+    level = single_choice("by", by or (UNDERLYING if scenarios else BOTH), LEVELS)
+    pricer = Pricer(lattice or DEFAULT_LATTICE, mesh=mesh)
+    positions = Positions(source, pricer, **options)
+    names = ("price", *(GREEKS if greeks else ()))
+    found = revalue(positions, pricer, [TODAY, *scenarios], names)
+    clock, table = positions.book.clock, positions.book.table
+    scales = desk_scales(clock.days_in_year if clock else 365) if desk_units else {}
+    cases = [_Case(positions, x, found[x], found[TODAY], scales) for x in scenarios or [TODAY]]
+
+    header = [*["level"] * (level == BOTH), "underlying", *(Scenario._fields if scenarios else ())]
+    header += ["price", "implied_vol"] * (level != UNDERLYING)
+    header += ["value", *["pnl"] * bool(scenarios), *names[1:], "status", "message"]
+    kept = free_names(table.header, header) if level != UNDERLYING else {}
+    header += kept.values()
+    records = list(_records(positions, cases, level, kept))
+    columns = {name: [record.get(name) for record in records] for name in header}
+    part = Part(columns, list(range(len(records))), *_remarks(positions, cases), {})
+    own_kind = None if table.frame is None else table.frame.implementation.value
+    return Parts(header, iter([part]), kept).into(into or own_kind)
+
+
+class _Case:
+    """Every position under one scenario."""
+
+    def __init__(
+        self,
+        positions: Positions,
+        scenario: Scenario,
+        moved: Revaluation,
+        today: Revaluation,
+        scales: dict[str, float],
+    ) -> None:
+        self.positions, self.scenario, self.prices = positions, scenario, moved.results["price"]
+        each = {"value": self.prices, "pnl": self.prices - today.results["price"]}
+        each |= {
+            name: x * scales.get(name, 1) for name, x in moved.results.items() if name != "price"
+        }
+        self.amounts = {name: x * positions.units + 0.0 for name, x in each.items()}
+        failed = moved.outcome.failed | today.outcome.failed | positions.outcome.failed
+        self.outcome = Outcome(failed, dict(positions.outcome.warned))
+        for row, text in (today.outcome.warned | moved.outcome.warned).items():
+            self.outcome.warn(row, text)
+
+    def position(self, row: int) -> dict[str, Any]:
+        status, message = self.outcome.failed.get(row) or (
+            "ok",
+            self._with_warnings(self.outcome.warned.get(row)),
+        )
+        record = {"level": POSITION, "status": status, "message": message}
+        if status != "ok":
+            return record
+        numbers = {
+            name: _number(x[row]) for name, x in (self.amounts | {"price": self.prices}).items()
+        }
+        return record | numbers | {"implied_vol": self.positions.implied_vols[row]}
+
+    def total(self, rows: list[int]) -> dict[str, Any]:
+        failed, warned = self.outcome.failed, self.outcome.warned
+        # A row that does not say whose it is may belong to any total.
+        missing = sorted(
+            row for row in failed if row in rows or not self.positions.underlyings[row]
+        )
+        priced = [row for row in rows if row not in failed]
+        remarks = [f"it leaves out {listed(list(map(self._name, missing)), 20)}"] * bool(missing)
+        if doubts := [row for row in priced if row in warned]:
+            more = f" (and {len(doubts) - 1:,} more rows have doubts)" * (len(doubts) > 1)
+            remarks.append(f"{self._name(doubts[0])}: {warned[doubts[0]]}{more}")
+        record = {
+            "level": UNDERLYING,
+            "status": "incomplete" if missing else "ok",
+            "message": self._with_warnings(*remarks),
+        }
+        return record | {
+            name: _number(x[priced].sum()) for name, x in self.amounts.items() if priced
+        }
+
+    def _name(self, row: int) -> str:
+        symbol = self.positions.values["symbol"][row]
+        return f"row {self.positions.chunk.numbers[row]}" + (f" ({symbol})" if symbol else "")
+
+    def _with_warnings(self, *remarks: str | None) -> str:
+        return "; ".join(filter(None, (*remarks, *self.positions.book.warnings)))
+
+
+def _records(
+    positions: Positions, cases: list[_Case], level: str, kept: dict[str, str]
+) -> Iterator[dict[str, Any]]:
+    """By underlying and then by scenario, with each total after its positions."""
+    for (name,), places in rows_by(positions.underlyings).items():
+        rows = places.tolist()
+        for case in cases:
+            shared = {"underlying": name} | case.scenario._asdict()
+            for row in rows if level != UNDERLYING else ():
+                own = {new: positions.chunk.columns[old][row] for old, new in kept.items()}
+                yield shared | case.position(row) | own
+            if level != POSITION:
+                yield shared | case.total(rows)
+
+
+def _remarks(positions: Positions, cases: list[_Case]) -> tuple[list[str], list[str]]:
+    """One for each row, from the first scenario that has any."""
+    first = Outcome()
+    for case in reversed(cases):
+        first.failed |= case.outcome.failed
+        first.warned |= case.outcome.warned
+    return first.remarks(positions.book.table.name, positions.chunk)
+
+
+def _number(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
