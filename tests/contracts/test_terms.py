@@ -141,7 +141,7 @@ def test_terms_are_fields_of_a_book():
     assert "'day_count' looks like a term" in str(caught[0].message)
     assert found["price"][0] == pytest.approx(0.862310, abs=1e-4)
     assert (
-        found["price"][1] == found["price"][2] and "'my own', and is ignored" in found["message"][2]
+        found["price"][1] == found["price"][2] and "'my-own', and is ignored" in found["message"][2]
     )
 
 
