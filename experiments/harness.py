@@ -26,6 +26,7 @@ CORES = usable_cores()
 
 def start() -> None:
     """Call before any computation. With no cache, a first call shows the time to compile."""
+    os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")  # to compile for an absent GPU
     jax.config.update("jax_enable_x64", True)
     jt.configure(cache=False, progress=False)
 

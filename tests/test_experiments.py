@@ -5,7 +5,7 @@ import pkgutil
 
 import pytest
 
-from experiments import benchmarks, studies
+from experiments import benchmarks, gpu_model, studies
 
 
 def names(package):
@@ -23,4 +23,6 @@ def test_study(name, quick, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", names(benchmarks))
 def test_benchmark(name):
+    if name == "gpu" and not gpu_model.can_compile():
+        pytest.skip("needs CUDA's compiler")
     assert "|" in "".join(importlib.import_module(f"experiments.benchmarks.{name}").run(True))

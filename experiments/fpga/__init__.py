@@ -1,38 +1,38 @@
-"""Simulate the Verilog pipeline with Icarus Verilog, on jaxtree's golden vectors."""
+"""The Verilog pipeline for the two-asset simplex: its parameters, sources and cycles."""
 
-import json
 import math
-import subprocess
 from pathlib import Path
 from typing import NamedTuple
 
 HERE = Path(__file__).parent
+SOURCES = [
+    str(HERE / f"{name}.v")
+    for name in ("simplex_rollback", "lane", "weighted_sum", "banked_memory")
+]
+
+LANE_CYCLES = 13
 
 
-class Simulation(NamedTuple):
-    words: int
-    mismatches: int
-    cycles: int
+class Design(NamedTuple):
+    """The parameters of `simplex_rollback`."""
 
+    steps: int
+    lanes: int = 1
+    word: int = 32
+    weight: int = 32
+    weight_frac: int = 30
+    rounding: int = 2
+    saturate: int = 1
+    bank: int = 4096
 
-def cycles(steps: int) -> int:
-    """One per node, and five per step to drain the pipeline."""
-    return math.comb(steps + 2, 3) + 5 * steps
+    def parameters(self) -> dict[str, int]:
+        return {name.upper(): value for name, value in self._asdict().items()}
 
-
-def simulate(vectors: Path) -> Simulation:
-    """For vectors of an American, on an even number of steps too few to be truncated."""
-    manifest = json.loads((vectors / "manifest.json").read_text())
-    parameters = {
-        "STEPS": manifest["shapes"]["weights"][0],
-        "WORD": manifest["word_bits"],
-        "WEIGHT": manifest["weight_bits"],
-        "WEIGHT_FRAC": manifest["weight_frac_bits"],
-        "ROUNDING": ("truncate", "half_up", "half_even").index(manifest["rounding"]),
-        "SATURATE": int(manifest["overflow"] == "saturate"),
-    }
-    flags = [f"-Ptestbench.{name}={value}" for name, value in parameters.items()]
-    sources = [str(HERE / name) for name in ("testbench.v", "simplex_rollback.v")]
-    subprocess.run(["iverilog", "-o", "simulation", *flags, *sources], cwd=vectors, check=True)
-    printed = subprocess.check_output(["vvp", "simulation"], cwd=vectors, text=True, timeout=300)
-    return Simulation(*map(int, printed.split()[:3]))
+    def cycles(self) -> int:
+        """From the last word loaded. A pass reads each node and rests after each diagonal."""
+        blocks = math.ceil(math.comb(self.steps + 2, 2) / (self.bank // 8))
+        banks = blocks // 8 + (blocks % 8).bit_count()
+        drain = banks + self.lanes * LANE_CYCLES + 4
+        return 4 + sum(
+            math.comb(n + 2, 2) + n + 1 + drain for n in range(self.steps, 0, -self.lanes)
+        )

@@ -1,76 +1,103 @@
-// Rolls a two-asset simplex tree back with early exercise, one node per clock cycle.
+// Rolls a two-asset simplex tree back with early exercise, at one node per cycle in each lane.
 //
-// The slice is updated in place: node (i, j) needs (i, j), (i + 1, j) and (i, j + 1), none of
-// which has been overwritten yet. Stages: read, multiply, accumulate and round, fit and compare.
-// The pipeline drains between steps. Exercise values come from a table outside, one cycle after
-// their address, and the slice memory is three block RAMs with one write port between them.
+// Node (i, j) lies on the diagonal i + j. A slice is stored diagonal by diagonal, so each earlier
+// slice is a prefix of the one after it. A pass streams the slice through a row of lanes, each of
+// which takes it one step back, and writes it over itself.
+//
+// After reset, `load` the three weights and then the slice at expiry. The rollback then starts.
 module simplex_rollback #(
     parameter STEPS = 8,
+    parameter LANES = 1,
     parameter WORD = 32,
-    parameter WEIGHT = 32,
+    parameter WEIGHT = 32,  // at most WORD
     parameter WEIGHT_FRAC = 30,
     parameter ROUNDING = 2,  // 0 truncate, 1 half up, 2 half even
     parameter SATURATE = 1,
-    parameter SIDE = STEPS + 5,  // the exported slice is SIDE x SIDE, with the root at (2, 2)
-    parameter ADDRESS = $clog2(SIDE * SIDE)
+    parameter BANK = 4096  // the most words in one bank of memory, a power of two
 ) (
     input clock,
     input reset,
-    input load,  // during reset, writes the slice at expiry
-    input [ADDRESS-1:0] load_address,
-    input signed [WORD-1:0] load_word,
-    input signed [WEIGHT-1:0] weight0, weight1, weight2,
-    output reg [15:0] step,
-    output [ADDRESS-1:0] address,
-    input signed [WORD-1:0] exercise,
-    output reg out_valid,
-    output reg [ADDRESS-1:0] out_address,
-    output reg signed [WORD-1:0] out_word,
-    output done
+    input load,
+    input [WORD-1:0] load_word,
+    // A lane takes its next exercise value in the cycle after it wants one, in the order of its nodes.
+    output [LANES-1:0] wants,
+    input [LANES*WORD-1:0] exercise,
+    output reg [WORD-1:0] price,
+    output reg done
 );
-  localparam SUM = WORD + WEIGHT + 2, DRAIN = 5;
-  localparam signed [SUM-1:0] ONE = 1, HALF = ONE <<< (WEIGHT_FRAC - 1), TOP = ONE <<< (WORD - 1);
+  localparam NODES = (STEPS + 1) * (STEPS + 2) / 2;
+  localparam ADDRESS = $clog2(NODES + 1), COUNT = $clog2(STEPS + LANES + 1);
+  localparam LANE_CYCLES = 13;
 
-  reg signed [WORD-1:0] slice[0:SIDE*SIDE-1];
-  reg [15:0] i, j;
-  reg [2:0] waiting;
-  wire [15:0] most = STEPS - 1 - step;
-  wire issue = !reset && !done && waiting == 0;
-  assign address = (i + 2) * SIDE + j + 2;
-  assign done = step == STEPS;
+  // Entry 0 comes from memory, and entry k + 1 from lane k. `first` begins a diagonal.
+  wire [LANES:0] valid, first;
+  wire [WORD-1:0] word[0:LANES];
 
-  always @(posedge clock)
-    if (reset) {step, i, j, waiting} <= 0;
-    else if (waiting != 0) begin
-      waiting <= waiting - 1;
-      if (waiting == 1) step <= step + 1;
-    end else if (issue) begin
-      if (i + j < most) j <= j + 1;
-      else if (i < most) {i, j} <= {i + 16'd1, 16'd0};
-      else {i, j, waiting} <= DRAIN;
-    end
-
-  reg [2:0] valid;
-  reg [ADDRESS-1:0] address1, address2, address3;
-  reg signed [WORD-1:0] value0, value1, value2, exercise2, exercise3;
-  reg signed [SUM-1:0] product0, product1, product2, rounded;
-  wire signed [SUM-1:0] sum = product0 + product1 + product2;
-  wire signed [SUM-1:0] even = sum[WEIGHT_FRAC] ? HALF : HALF - ONE;
-  wire signed [SUM-1:0] bias = ROUNDING == 0 ? 0 : ROUNDING == 1 ? HALF : even;
-  wire signed [WORD-1:0] held =
-      SATURATE && rounded >= TOP ? TOP - 1 : SATURATE && rounded < -TOP ? -TOP : rounded;
+  localparam WEIGHTS = 0, SLICE = 1, READ = 2, GAP = 3, EMPTY = 4, DRAIN = 5, DONE = 6;
+  reg [2:0] state;
+  reg [3*WEIGHT-1:0] weights;
+  reg [COUNT-1:0] left, diagonal, place;  // `left` counts the steps still to take
+  reg [$clog2(LANES*LANE_CYCLES+2)-1:0] waiting;
+  reg [ADDRESS-1:0] read_address, write_address;
+  reg write;
+  reg [WORD-1:0] write_word;
+  wire reading;
 
   always @(posedge clock) begin
-    {out_valid, valid} <= reset ? 0 : {valid, issue};
-    {out_address, address3, address2, address1} <= {address3, address2, address1, address};
-    {value0, value1, value2} <= {slice[address], slice[address+SIDE], slice[address+1]};
-    product0 <= weight0 * value0;
-    product1 <= weight1 * value1;
-    product2 <= weight2 * value2;
-    {exercise3, exercise2} <= {exercise2, exercise};
-    rounded <= (sum + bias) >>> WEIGHT_FRAC;
-    out_word <= held < exercise3 ? exercise3 : held;
-    if (load) slice[load_address] <= load_word;
-    else if (out_valid) slice[out_address] <= out_word;
+    write <= state == SLICE ? load : state != WEIGHTS && valid[LANES];
+    write_word <= state == SLICE ? load_word : word[LANES];
+    if (write) write_address <= write_address + 1;
+    if (valid[(STEPS-1)%LANES+1]) price <= word[(STEPS-1)%LANES+1];
+    done <= state == DONE;
+    case (state)
+      WEIGHTS:
+      if (load) begin
+        weights <= {load_word[WEIGHT-1:0], weights[3*WEIGHT-1:WEIGHT]};
+        waiting <= waiting + 1;
+        if (waiting == 2) state <= SLICE;
+      end
+      SLICE:
+      if (write_address == NODES) begin
+        write_address <= 0;
+        state <= READ;
+      end
+      READ: begin
+        read_address <= read_address + 1;
+        place <= place + 1;
+        if (place == diagonal) state <= GAP;
+      end
+      GAP: begin  // so that a lane has stored the root before it reads it again
+        place <= 0;
+        diagonal <= diagonal + 1;
+        state <= diagonal == left ? EMPTY : READ;
+      end
+      EMPTY: begin
+        waiting <= LANES * LANE_CYCLES;
+        if (!reading) state <= DRAIN;
+      end
+      DRAIN: begin
+        waiting <= waiting - 1;
+        if (waiting == 0) begin
+          {diagonal, read_address, write_address} <= 0;
+          left <= left - LANES;
+          state <= left > LANES ? READ : DONE;
+        end
+      end
+    endcase
+    if (reset) begin
+      {state, waiting, diagonal, place, read_address, write_address, write} <= 0;
+      left <= STEPS;
+    end
+  end
+
+  banked_memory #(NODES, WORD, ADDRESS, BANK) memory (
+      clock, reset, write, write_address, write_word,
+      state == READ, place == 0, read_address, reading, valid[0], first[0], word[0]);
+
+  genvar k;
+  for (k = 0; k < LANES; k = k + 1) begin : lanes
+    lane #(STEPS, WORD, WEIGHT, WEIGHT_FRAC, ROUNDING, SATURATE) step_back (
+        clock, reset, weights, valid[k], first[k], word[k],
+        wants[k], exercise[k*WORD+:WORD], valid[k+1], first[k+1], word[k+1]);
   end
 endmodule

@@ -1,18 +1,13 @@
-"""Bits against error, and an FPGA's cycles"""
+"""Bits against error"""
 
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 import jaxtree as jt
-from experiments import fpga
-from experiments.benchmarks.multi_asset import SLIDES
-from experiments.harness import duration, standard_book, table
+from experiments.harness import standard_book
 from experiments.studies import figure
-
-CLOCK = 200e6  # hertz; an assumption, since the design has been simulated but not placed
 
 
 def run(folder: Path, quick: bool) -> Iterator[str]:
@@ -32,19 +27,3 @@ def run(folder: Path, quick: bool) -> Iterator[str]:
         ):
             axis.semilogy(words, error, style, label=rounding)
     yield "![Bits against error](bits.png)\n"
-
-    if shutil.which("iverilog"):
-        call = jt.MultiAsset("call", 35, 7 / 12, "max", exercise="american")
-        pair, rows = jt.CorrelatedMarket([40, 40], np.log(1.05), [0.2, 0.3], 0.5), []
-        for steps in (8,) if quick else (8, 24, 48):
-            vectors = jt.golden_vectors(call, pair, jt.Simplex(steps), jt.FixedPoint(32, 16))
-            vectors.write_hex(folder / "vectors")
-            rows.append((steps, *fpga.simulate(folder / "vectors"), fpga.cycles(steps)))
-        yield table(("Steps", "Words", "Mismatches", "Simulated cycles", "C(N + 2, 3) + 5 N"), rows)
-    rows = [
-        (n, f"{fpga.cycles(n):,}", duration(fpga.cycles(n) / CLOCK), duration(x[1]))
-        for n, x in SLIDES.items()
-    ]
-    yield table(
-        ("Steps", "Cycles, by that formula", "At an assumed 200 MHz", "The slides' FPGA"), rows
-    )

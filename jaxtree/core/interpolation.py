@@ -44,7 +44,8 @@ class LogGrid(NamedTuple):
         return self.centre * jnp.exp(self.spacing * (node - self.width // 2))
 
     def cell(self, spots: Array) -> Array:
-        return lax.clamp(0.0, self.locate(spots), self.width - 2.0).astype(int)
+        # A spot on a node, as at the money, must not get its stencil by how it was rounded.
+        return lax.clamp(0.0, self.locate(spots) + 1e-8, self.width - 2.0).astype(int)
 
     def spacing_at(self, spots: Array) -> Array:
         return self.spacing

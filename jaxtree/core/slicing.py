@@ -9,6 +9,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxtree.core.primitives import identity_primitive
+
 
 def computed_once(values: Array) -> Array:
     """The same values, and the same derivatives, but stored rather than fused into their uses.
@@ -35,17 +37,19 @@ def write(values: Array, update: Array, *starts: Array | int) -> Array:
     """`lax.dynamic_update_slice`, with `starts` for the last axes.
 
     Under `vmap`, and so for the tangents of Greeks, JAX's own becomes a scatter. JAX 0.12 compiles
-    that to a copy of the whole slice, one entry at a time. This one stays an update in place.
+    that to a copy of the whole slice, one entry at a time. This one stays an update in place. On a
+    GPU that would be a launch of its own, so there it is a selection if the starts are known.
     """
-    return _write.bind(values, update, *(jnp.asarray(start, int) for start in starts))
+    known = starts if all(isinstance(start, int) for start in starts) else None
+    return _write.bind(values, update, *(jnp.asarray(start, int) for start in starts), known=known)
 
 
 def _lowering(function: Callable[..., Array]) -> Any:
     """A user's `jit` lowers after our 64-bit mode has ended, and would narrow the types."""
 
-    def rule(*arguments: Any) -> Any:
+    def rule(*arguments: Any, **parameters: Any) -> Any:
         with jax.enable_x64(True):
-            return mlir.lower_fun(function, multiple_results=False)(*arguments)
+            return mlir.lower_fun(function, multiple_results=False)(*arguments, **parameters)
 
     return rule
 
@@ -54,20 +58,30 @@ def _corner(values: Any, starts: Sequence[Array]) -> list[Any]:
     return [*[starts[0] - starts[0]] * (values.ndim - len(starts)), *starts]
 
 
-def _update(values: Array, update: Array, *starts: Array) -> Array:
+def _update(values: Array, update: Array, *starts: Array, known: Any = None) -> Array:
     corner = _corner(values, starts)
     return lax.dynamic_update_slice(values, update, corner, allow_negative_indices=False)
 
 
-def _tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _select(values: Array, update: Array, *starts: Array, known: Any) -> Array:
+    if known is None:
+        return _update(values, update, *starts)
+    corner = [*[0] * (values.ndim - len(known)), *known]
+    sizes = zip(corner, values.shape, update.shape, strict=True)
+    widths = [(start, whole - part - start) for start, whole, part in sizes]
+    inside = jnp.pad(jnp.ones(update.shape, bool), widths)
+    return jnp.where(inside, jnp.pad(update, widths), values)
+
+
+def _tangent(primals: Any, tangents: Any, known: Any) -> tuple[Array, Array]:
     changes = map(ad.instantiate_zeros, tangents[:2])
-    return _write.bind(*primals), _write.bind(*changes, *primals[2:])
+    return _write.bind(*primals, known=known), _write.bind(*changes, *primals[2:], known=known)
 
 
-def _transpose(cotangent: Any, values: Any, update: Any, *starts: Array) -> list[Any]:
+def _transpose(cotangent: Any, values: Any, update: Any, *starts: Array, known: Any) -> list[Any]:
     cotangent = ad.instantiate_zeros(cotangent)
     shape = update.aval.shape if ad.is_undefined_primal(update) else update.shape
-    rest = _write.bind(cotangent, jnp.zeros(shape, cotangent.dtype), *starts)
+    rest = _write.bind(cotangent, jnp.zeros(shape, cotangent.dtype), *starts, known=known)
     part = lax.dynamic_slice(cotangent, _corner(rest, starts), shape, allow_negative_indices=False)
     wanted = map(ad.is_undefined_primal, (values, update))
     return [x if w else None for x, w in zip((rest, part), wanted, strict=True)] + [None] * len(
@@ -75,18 +89,21 @@ def _transpose(cotangent: Any, values: Any, update: Any, *starts: Array) -> list
     )
 
 
-def _batched(arguments: Any, axes: Any) -> tuple[Array, int]:
+def _batched(arguments: Any, axes: Any, known: Any) -> tuple[Array, int]:
     if any(axis is not None for axis in axes[2:]):
         return jax.vmap(_update, tuple(axes))(*arguments), 0
     pairs = list(zip(arguments[:2], axes[:2], strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    return _write.bind(*(batching.bdim_at_front(*pair, size) for pair in pairs), *arguments[2:]), 0
+    return _write.bind(
+        *(batching.bdim_at_front(*pair, size) for pair in pairs), *arguments[2:], known=known
+    ), 0
 
 
 _write = Primitive("jaxtree_write")
 _write.def_impl(_update)
-_write.def_abstract_eval(lambda values, *_: values)
-mlir.register_lowering(_write, _lowering(_update))
+_write.def_abstract_eval(lambda values, *_, known: values)
+mlir.register_lowering(_write, _lowering(_select))
+mlir.register_lowering(_write, _lowering(_update), platform="cpu")
 ad.primitive_jvps[_write] = _tangent
 ad.primitive_transposes[_write] = _transpose
 batching.primitive_batchers[_write] = _batched
@@ -99,10 +116,5 @@ def _as_quotient(values: Array) -> Array:
     return (floats / (1 + (floats != floats).astype(floats.dtype))).astype(values.dtype)
 
 
-_once = Primitive("jaxtree_once")
-_once.def_impl(lambda values: values)
-_once.def_abstract_eval(lambda values: values)
-mlir.register_lowering(_once, lambda _, values: [values])
+_once: Primitive = identity_primitive("jaxtree_once", computed_once)
 mlir.register_lowering(_once, _lowering(_as_quotient), platform="cpu")
-ad.deflinear2(_once, lambda cotangent, _: (_once.bind(cotangent),))
-batching.defvectorized(_once)

@@ -16,11 +16,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import Primitive
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func as func_dialect
 from jax.extend.mlir.dialects import stablehlo
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import mlir
+
+from jaxtree.core.primitives import identity_primitive
 
 T = TypeVar("T")
 func: Any = func_dialect  # its type stubs leave out the methods that build a function
@@ -141,16 +142,6 @@ def _mergeable(operation: Any, functions: Any, seen: set[str]) -> bool:
     )
 
 
-def _identity(name: str, transposed: Callable[[Any], Any]) -> Primitive:
-    primitive = Primitive(name)
-    primitive.def_impl(lambda value: value)
-    primitive.def_abstract_eval(lambda value: value)
-    ad.deflinear2(primitive, lambda cotangent, _: (transposed(cotangent),))
-    batching.defvectorized(primitive)
-    mlir.register_lowering(primitive, lambda _, value: [value])
-    return primitive
-
-
-_mark = _identity("jaxtree_kernel", lambda cotangent: cotangent)
-_mark_transposed = _identity("jaxtree_transposed_kernel", _mark.bind)
+_mark = identity_primitive("jaxtree_kernel", lambda cotangent: cotangent)
+_mark_transposed = identity_primitive("jaxtree_transposed_kernel", _mark.bind)
 mlir.register_lowering(_mark, _mark_producer, cacheable=False)

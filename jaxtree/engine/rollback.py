@@ -16,6 +16,8 @@ from jaxtree.engine.kernel import as_one_kernel, before_kernel
 
 Slice = Any
 
+MOST_UNROLLED = 10
+
 # `advance(later, spare, step)` gives the slice one step earlier, which it may write into `spare`,
 # and anything to record.
 Advance = Callable[[Slice, Slice, Any], tuple[Slice, Any]]
@@ -74,8 +76,33 @@ class CountedRun(NamedTuple):
         return self.event(first), None
 
 
+class UnrolledRun(NamedTuple):
+    """Listed steps with no date among them, and then any event that they follow.
+
+    It suits a GPU, where each step is one launch. An iteration takes several, to spread the cost of
+    its counter. Reverse mode stores one slice for each iteration.
+    """
+
+    advance: Advance
+    steps: Any
+    length: int  # an even number
+    event: Callable[[Slice], Slice]
+
+    def take(self, last: Slice) -> tuple[Slice, None]:
+        def one_step(later: Slice, step: Any) -> tuple[Slice, None]:
+            # Fused with the next step, it would be worked out again for each branch of that.
+            return lax.optimization_barrier(self.advance(later, later, step)[0]), None
+
+        @jax.checkpoint
+        def iteration(later: Slice, rows: Any) -> tuple[Slice, None]:
+            return lax.scan(one_step, later, rows, unroll=True)
+
+        count = max(n for n in range(2, MOST_UNROLLED + 1, 2) if self.length % n == 0)
+        return self.event(lax.scan(iteration, last, split(self.steps, -1, count))[0]), None
+
+
 def rollback(
-    run_of: Callable[[Any], ListedRun | CountedRun],
+    run_of: Callable[[Any], ListedRun | CountedRun | UnrolledRun],
     last: Slice,
     runs: Any,
     taken: Array | None = None,

@@ -29,13 +29,13 @@ def roll_listed(
 ) -> tuple[Array, Any]:
     """Today's slice and a record of each step. Every step looks whether an event is due."""
     steps = tree.steps
-    passed = _dates_passed(schedule, steps.kind[::-1], reverse=True)
-    last = _last_slice(schedule, tree, {name: counts[0] for name, counts in passed.items()})
+    passed = dates_passed(schedule, steps.kind[::-1], reverse=True)
+    last = last_slice(schedule, tree, {name: counts[0] for name, counts in passed.items()})
 
     def advance(later: Array, spare: Array, moment: Moment) -> tuple[Array, Any]:
         values = schedule.step(tree, later, moment)
         stored = schedule.arithmetic.overwrite(tree, spare, values, later, moment.step)
-        return _happen(schedule, tree, moment, stored), observe(values, later, moment)
+        return happen(schedule, tree, moment, stored), observe(values, later, moment)
 
     eventful = bool(schedule.dated()) or tree.regrids(tree.final) is not None
     run_of = partial(ListedRun, advance, paired=not eventful or last.size > SMALL_SLICE)
@@ -48,8 +48,8 @@ def roll_counted(schedule: Schedule, tree: Any) -> Array:
     """Today's slice, by one run for each period between two dates. It has no reverse mode."""
     arithmetic = schedule.arithmetic
     counts, in_float64 = tree.counts, type(arithmetic) is Arithmetic
-    passed = _dates_passed(schedule, tree.kinds)
-    last = _last_slice(schedule, tree, {name: each[-1] for name, each in passed.items()})
+    passed = dates_passed(schedule, tree.kinds)
+    last = last_slice(schedule, tree, {name: each[-1] for name, each in passed.items()})
 
     def run_of(period: Array) -> CountedRun:
         so_far = {name: row(each, period) for name, each in passed.items()}
@@ -70,7 +70,7 @@ def roll_counted(schedule: Schedule, tree: Any) -> Array:
 
         def event(first: Any) -> Any:
             start = Moment(tree.step_at(period, 0), so_far)
-            return _happen(schedule, tree, start, first[0]), first[1]
+            return happen(schedule, tree, start, first[0]), first[1]
 
         return CountedRun(advance, count, latest, during.earlier, event)
 
@@ -79,7 +79,7 @@ def roll_counted(schedule: Schedule, tree: Any) -> Array:
     return rollback(run_of, (last, boundary), periods, taken)[0][0]
 
 
-def _happen(schedule: Schedule, tree: Tree, moment: Moment, stored: Array) -> Array:
+def happen(schedule: Schedule, tree: Tree, moment: Moment, stored: Array) -> Array:
     """The slice just before any change of nodes and any event at the start of a step."""
 
     def apply(action: Action, moment: Moment, stored: Array) -> Array:
@@ -101,11 +101,13 @@ def _happen(schedule: Schedule, tree: Tree, moment: Moment, stored: Array) -> Ar
     return lax.switch(moment.step.kind, [same, *branches], stored) if branches else stored
 
 
-def _dates_passed(schedule: Schedule, kinds: Array, reverse: bool = False) -> dict[str, Array]:
+def dates_passed(
+    schedule: Schedule, kinds: Array, reverse: bool = False, summed: Any = running_sum
+) -> dict[str, Array]:
     """For each of the contract's events, how many of its dates have come by each of `kinds`."""
     own = {event.name for event in schedule.events()}
     return {
-        dates.name: (running_sum(1 * (kinds == kind)) + (dates.times <= SAME_DATE).sum())[
+        dates.name: (summed(1 * (kinds == kind)) + (dates.times <= SAME_DATE).sum())[
             :: -1 if reverse else 1
         ]
         for kind, (dates, _) in enumerate(schedule.dated(), 1)
@@ -113,7 +115,7 @@ def _dates_passed(schedule: Schedule, kinds: Array, reverse: bool = False) -> di
     }
 
 
-def _last_slice(schedule: Schedule, tree: Tree, passed: dict[str, Array]) -> Array:
+def last_slice(schedule: Schedule, tree: Tree, passed: dict[str, Array]) -> Array:
     final = tree.final
     return schedule.arithmetic.store(
         tree, schedule.at_expiry(tree, tree.nodes(final, passed)), final

@@ -19,6 +19,7 @@ from jaxtree.core.checks import Check
 from jaxtree.core.nodes import Offer
 from jaxtree.engine.conventions import convention_checks, restated
 from jaxtree.engine.events import Schedule
+from jaxtree.engine.side_by_side import roll_side_by_side
 from jaxtree.engine.stepping import roll_counted, roll_listed
 from jaxtree.lattices.base import Lattice, Tree, TreeSpec
 from jaxtree.lattices.timeline import row
@@ -151,7 +152,10 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
     def solve(variant: Any) -> tuple[Schedule, Tree, Array]:
         tree = tree_of(variant)
         sized = sized_for(tree, schedule, spec, trade.market)
-        first = roll_counted(sized, tree) if tree.counted else roll_listed(sized, tree)[0]
+        if lattice.side_by_side:
+            first = roll_side_by_side(sized, tree)
+        else:
+            first = roll_counted(sized, tree) if tree.counted else roll_listed(sized, tree)[0]
         return sized, tree, tree.values(first)
 
     variants = lattice.variants(spec)

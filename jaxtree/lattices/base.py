@@ -1,11 +1,12 @@
 """What the rollback asks of a lattice, and what a lattice is told of a contract."""
 
 import abc
+import copy
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -73,6 +74,15 @@ class Tree(Module):
     def counted(self) -> bool:
         """Whether it is rolled back period by period, which has no reverse mode."""
         return False
+
+    @property
+    def splits_at(self) -> int:
+        """How many dates cut it into periods, if its steps are quicker `during` one of those."""
+        return 0
+
+    def during(self, index: Array) -> Self:
+        """This tree for one period, so that its steps need look nothing up."""
+        return self
 
     @property
     def roughness(self) -> ArrayLike:
@@ -169,6 +179,9 @@ class Lattice(Module):
         static=True, default=DEFAULT_MEMORY_LIMIT, kw_only=True, repr=False
     )
 
+    # Whether trades are rolled back side by side, as on a GPU.
+    side_by_side: bool = eqx.field(static=True, default=False, init=False, repr=False)
+
     # Whether a tree can be read at many spots, so that a sweep shares one rollback.
     shares: ClassVar[bool] = False
     in_fixed_point: ClassVar[bool] = False
@@ -178,6 +191,12 @@ class Lattice(Module):
     def in_forward_mode(self) -> "Lattice":
         """This lattice for one trade at a time and no reverse mode, which may make it faster."""
         return self
+
+    def in_gpu_layout(self) -> "Lattice":
+        """This lattice for many trades at once, with no loop or choice that differs among them."""
+        lattice = copy.copy(self)
+        object.__setattr__(lattice, "side_by_side", True)
+        return lattice
 
     def for_market(self, market: Any) -> "Lattice":
         """The lattice to use for this kind of market."""

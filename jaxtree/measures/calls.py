@@ -1,6 +1,7 @@
 """What every public call does around its run: check the arguments, and report bad results."""
 
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,8 @@ from jaxtree.contracts.base import Contract
 from jaxtree.core.arguments import check_dates
 from jaxtree.core.checks import AccuracyWarning, InputError, enforce, first_true, users_stack_level
 from jaxtree.core.precision import in_float64, is_tracing, x64_is_on
-from jaxtree.core.terms import broadcast, on_host
+from jaxtree.core.primitives import identity_primitive
+from jaxtree.core.terms import broadcast, is_traced, on_host
 from jaxtree.engine.conventions import needs_restating, refuse_mismatch
 from jaxtree.engine.sweeps import Measure
 from jaxtree.engine.valuation import Trade, tree_spec
@@ -34,6 +36,7 @@ DEFAULT_LATTICE = Accurate()
 # How many trades a warning names.
 NAMED = 5
 
+SWITCH_ON = 'add jax.config.update("jax_enable_x64", True) at the start of your program'
 MORE_STEPS = "use more steps, or a looser tolerance"
 
 _KINDS = {"contract": Contract, "market": AnyMarket, "arithmetic": Arithmetic, "lattice": Lattice}
@@ -52,8 +55,8 @@ def prepare(book: Trade, lattice: Lattice | None) -> tuple[Trade, Lattice]:
         raise InputError(f"market is a {found}, but {terms} needs {needed}")
     if not x64_is_on() and is_tracing():
         raise InputError(
-            "JAX is in 32-bit mode, which jaxtree cannot change under your jit, vmap or grad: add "
-            'jax.config.update("jax_enable_x64", True) at the start of your program'
+            "JAX is in 32-bit mode, which jaxtree cannot change under your jit, vmap or grad: "
+            + SWITCH_ON
         )
     refuse_mismatch(contract, market)
     contract = contract.in_market(market)
@@ -81,9 +84,7 @@ def measured(
 ) -> Results:
     """Measure a book, and speak up about any price that is known to be bad."""
     if type(book.arithmetic) is Float32 and not x64_is_on():
-        # Only the slices are single precision, so the rest needs 64 bits for this one call.
-        with jax.enable_x64():
-            return book.arithmetic.narrow(measured(measure, book, lattice, mesh, batch))
+        return _in_32_bit_mode(measure, book, lattice, mesh, batch)
     book, lattice = prepare(book, lattice)
     results = run_refined(measure, book, lattice, mesh, batch)
     if is_traced_result(results):
@@ -93,6 +94,22 @@ def measured(
         raise_on_failure(book, lattice, results["price"])
         warn_of_doubts(results, lattice)
     return results
+
+
+def _in_32_bit_mode(measure: Measure, book: Trade, *how: Any) -> Results:
+    """Only a `Float32`'s slices are single precision, so the rest needs 64 bits for this call."""
+    # A tracer may stand for a Python float, which would change its type with the mode.
+    book = jax.tree.map(lambda x: x.astype(jnp.float32) if is_traced(x) else x, book)
+    with jax.enable_x64():
+        results = book.arithmetic.narrow(measured(measure, book, *how))
+    return jax.tree.map(_forward_only.bind, results) if is_tracing() else results
+
+
+def _refuse_reverse_mode(cotangent: Any) -> Any:
+    raise InputError(f"reverse mode with Float32 needs 64-bit mode: use jax.jacfwd, or {SWITCH_ON}")
+
+
+_forward_only = identity_primitive("jaxtree_forward_only", _refuse_reverse_mode)
 
 
 def doubts(results: Results, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:

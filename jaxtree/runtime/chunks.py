@@ -16,12 +16,13 @@ from jaxtree.engine.sweeps import Measure
 from jaxtree.engine.valuation import Trade
 from jaxtree.lattices.base import Lattice
 from jaxtree.runtime import settings
+from jaxtree.runtime.batches import is_quicker_on_host, known_batch
 from jaxtree.runtime.devices import devices_for
 from jaxtree.runtime.hosts import agree
 from jaxtree.runtime.packing import Packing
 from jaxtree.runtime.programs import Signature, program_for
 from jaxtree.runtime.progress import TRADES, Progress, count_trades
-from jaxtree.runtime.rows import side_by_side
+from jaxtree.runtime.rows import is_heavy
 from jaxtree.runtime.user_code import user_code
 from jaxtree.runtime.workers import Pace, is_brief, share_out
 from jaxtree.runtime.xla_options import Options, cpu_options
@@ -42,7 +43,13 @@ def run_known(
     leaves, structure = jax.tree.flatten((book, lattice))
     shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
     place = mesh or jax.default_device.value
-    settled = measure, structure, shapes, place, batch, cpu_options()
+    # A GPU's program depends on how many rows it is given.
+    marked = (
+        None
+        if only is None or jax.default_backend() == "cpu"
+        else known_batch(np.count_nonzero(only))
+    )
+    settled = measure, structure, shapes, place, batch, marked, cpu_options()
     if not (code := user_code(structure)).parts:
         return _job(*settled, 0).run(leaves, only)
     with code as version:
@@ -62,6 +69,7 @@ class Job:
         shapes: tuple[tuple[int, ...], ...],
         place: Any,
         batch: int | None,
+        marked: int | None,
         options: Options,
         version: int,
     ) -> None:
@@ -70,20 +78,34 @@ class Job:
         # A user's class may count the entries of a list.
         pads = not any(isinstance(part, type) for part in self.code.parts)
         self.packing = Packing(structure, shapes, pads)
-        self.devices = devices_for(place, private=not self.code.parts)
+        rows, private = min(self.packing.count, marked or self.packing.count), not self.code.parts
+        small = batch is None and is_quicker_on_host(rows, is_heavy(book), settings.cores())
+        self.devices = devices_for(place, private, small)
         self.processes = len({device.process_index for device in self.devices})
         self.on_cpu = self.devices[0].platform == "cpu"
-        self.batch = batch or side_by_side(book, self.devices[0].platform)
+        usual = 1 if self.on_cpu else known_batch(math.ceil(rows / len(self.devices)))
         signature = Signature(
             measure,
             structure,
             self.packing.shapes,
-            self.batch,
+            batch or usual,
             self.devices,
             options if self.on_cpu else (),
             version,
         )
-        self.capacity, self.program = signature.capacity, program_for(signature)
+        while (
+            (excess := program_for(signature).memory / self.memory_limit) > 1
+            and not batch
+            and signature.batch > 1
+        ):
+            signature = signature._replace(
+                batch=max(signature.batch >> math.ceil(math.log2(excess)), 1)
+            )
+        self.batch, self.capacity, self.program = (
+            signature.batch,
+            signature.capacity,
+            program_for(signature),
+        )
         alone = len(self.devices) == self.batch == 1
         self.fits_one_call = alone and 0 < self.packing.count <= self.capacity
         self.numbers = sum(map(math.prod, self.program.shapes))

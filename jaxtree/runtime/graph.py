@@ -15,7 +15,9 @@ from jaxtree.engine.forward_mode import by_forward_mode
 from jaxtree.engine.sweeps import Measure, measure_sweep
 from jaxtree.engine.valuation import Trade
 from jaxtree.lattices.base import Lattice
-from jaxtree.runtime.rows import Rows, side_by_side
+from jaxtree.runtime.batches import rows_that_fit
+from jaxtree.runtime.platforms import by_platform
+from jaxtree.runtime.rows import Rows
 from jaxtree.runtime.user_code import user_code
 
 
@@ -24,7 +26,6 @@ def run_traced(
 ) -> Any:
     """Measure every trade. Results have the book's shape, and are NaN for an invalid trade."""
     leaves, structure = jax.tree.flatten((book, lattice))
-    batch = batch or side_by_side(book, jax.default_backend())
     if mesh is not None:
         mesh = mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
     with user_code(structure) as version:
@@ -42,10 +43,30 @@ def run_traced(
 
 @partial(jax.jit, static_argnames=("measure", "mesh", "batch", "version"))
 def measure_book(
-    book: Trade, lattice: Lattice, measure: Measure, mesh: Mesh | None, batch: int, version: int
+    book: Trade,
+    lattice: Lattice,
+    measure: Measure,
+    mesh: Mesh | None,
+    batch: int | None,
+    version: int,
 ) -> Any:
     """`version` is that of any user's code, and serves only to key JAX's cache of traces."""
     book = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), book)
+    on_cpu, on_gpu = (partial(_measure_rows, measure, mesh, batch or x) for x in (1, None))
+    # A user's code may close over a tracer, and so cannot be traced later.
+    if batch or user_code(jax.tree.structure((book, lattice))).parts:
+        return (on_cpu if jax.default_backend() == "cpu" else on_gpu)((book, lattice))
+    return by_platform(on_cpu, on_gpu, (book, lattice))
+
+
+def _measure_rows(
+    measure: Measure, mesh: Mesh | None, batch: int | None, inputs: tuple[Trade, Lattice]
+) -> Any:
+    """With no `batch`, as many rows go side by side as memory allows."""
+    book, lattice = inputs
+    if batch != 1:
+        # XLA would take seconds to fold each constant of the book, once for every row.
+        book, lattice = jax.tree.map(lax.optimization_barrier, book), lattice.in_gpu_layout()
     leaves, structure = jax.tree.flatten(book)
     found = fields(book)
     rows = Rows.of(book, lattice, found)
@@ -61,16 +82,18 @@ def measure_book(
         if rows.per_point[i] or math.prod(found[i].shape) > 1
     }
 
-    measure_row = _differentiable(measure, structure, lattice, rows, batch)
+    measure_row = _differentiable(measure, structure, lattice, rows)
 
     def one_row(row: dict[int, Array]) -> Any:
         return measure_row(
             *(row[i] if i in row else x.reshape(shared[i]) for i, x in enumerate(leaves))
         )
 
+    first = {i: x[0] for i, x in varying.items()}
     if rows.count == 1:
-        results = jax.tree.map(lambda x: x[None], one_row({i: x[0] for i, x in varying.items()}))
+        results = jax.tree.map(lambda x: x[None], one_row(first))
     else:
+        batch = batch or rows_that_fit(one_row, first, lattice.memory_limit)
         results = _map_rows(one_row, varying, rows.count, mesh, batch)
 
     poison = book.nan_unless_valid()
@@ -84,16 +107,16 @@ def measure_book(
 
 
 def _differentiable(
-    measure: Measure, structure: Any, lattice: Lattice, rows: Rows, batch: int
+    measure: Measure, structure: Any, lattice: Lattice, rows: Rows
 ) -> Callable[..., Any]:
     """From the leaves of one row to its results, in the quickest form that has every derivative."""
 
     def on(lattice: Lattice) -> Callable[..., Any]:
         return lambda *leaves: measure_sweep(measure, structure.unflatten(leaves), lattice)
 
-    quick = lattice.in_forward_mode() if batch == 1 else lattice
+    quick = lattice if lattice.side_by_side else lattice.in_forward_mode()
     if any(rows.per_point):
-        return by_forward_mode(on(quick), rows.per_point, in_turn=batch == 1)
+        return by_forward_mode(on(quick), rows.per_point, in_turn=not lattice.side_by_side)
     # A user's code may close over a tracer, which a custom derivative would not see.
     if quick is not lattice and not user_code(structure).parts:
         return by_forward_mode(on(quick), rows.per_point, in_turn=True, reversible=on(lattice))
@@ -110,7 +133,7 @@ def _map_rows(
         if batch == 1:
             return lax.map(one_row, rows)
         length = len(next(iter(rows.values())))
-        size = min(batch, length)
+        size = math.ceil(length / math.ceil(length / batch))
         batches = jax.tree.map(lambda x: _padded(x, size).reshape(-1, size, *x.shape[1:]), rows)
         results = lax.map(jax.vmap(one_row), batches)
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], results)

@@ -141,8 +141,8 @@ def _compile(signature: Signature) -> tuple[Any, ...]:
     def measure_row(row: Array) -> Array:
         pieces = zip(ends[:-1], ends[1:], signature.shapes, strict=True)
         trade, lattice = signature.structure.unflatten(row[a:b].reshape(s) for a, b, s in pieces)
-        if batch == 1:
-            lattice = lattice.in_forward_mode()
+        alone = batch == 1 and devices[0].platform == "cpu"
+        lattice = lattice.in_forward_mode() if alone else lattice.in_gpu_layout()
         found = measure_sweep(signature.measure, trade, lattice, merge)
         leaves, structure = jax.tree.flatten(found)
         # Terms that were changed as pytrees have not checked themselves.

@@ -62,8 +62,3 @@ class Rows(NamedTuple):
 def is_heavy(book: Trade) -> bool:
     """Whether one trade's slices have a grid of states or of assets, and so are large already."""
     return type(book.contract).sized is not Contract.sized or not isinstance(book.market, Market)
-
-
-def side_by_side(book: Trade, platform: str) -> int:
-    """How many rows to roll back at once. One stays in a CPU's cache; a GPU needs many."""
-    return 1 if platform == "cpu" or is_heavy(book) else 512

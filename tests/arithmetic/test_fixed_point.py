@@ -10,7 +10,8 @@ import pytest
 from apytypes import APyFixed, OverflowMode, QuantizationMode
 
 import jaxtree as jt
-from experiments import fpga
+from experiments.fpga import Design
+from experiments.fpga.simulation import simulate
 
 WIDE = jt.FixedPoint(32, 20)
 MODES = {
@@ -69,20 +70,26 @@ def test_every_word_matches_apytypes(rounding, overflow):
 
 @pytest.mark.skipif(not shutil.which("iverilog"), reason="needs Icarus Verilog")
 @pytest.mark.parametrize(
-    "fixed",
-    [WIDE, jt.FixedPoint(12, 3, "truncate", weight_bits=9), jt.FixedPoint(16, 7, "half_up")],
-    ids=["32", "12", "16"],
+    ("fixed", "lanes", "bank"),
+    [
+        (WIDE, 1, 4096),
+        (jt.FixedPoint(24, 12, weight_bits=16), 3, 64),
+        (jt.FixedPoint(12, 3, "truncate", weight_bits=9), 4, 16),
+        (jt.FixedPoint(16, 7, "half_up"), 2, 32),
+    ],
+    ids=["32", "24", "12", "16"],
 )
-def test_the_verilog_pipeline_matches_every_word(fixed, tmp_path):
+def test_the_verilog_pipeline_matches_every_word(fixed, lanes, bank, tmp_path):
     put = jt.MultiAsset("put", 42, 1, "min", exercise="american")
     market = jt.CorrelatedMarket([40, 41], 0.08, [0.2, 0.3], 0.5)
     vectors = jt.golden_vectors(put, market, jt.Simplex(16), fixed)
     vectors.write_hex(tmp_path)
-    assert fpga.simulate(tmp_path) == (816, 0, fpga.cycles(16))
+    cycles = Design(16, lanes, bank=bank).cycles()
+    assert simulate(tmp_path, lanes, bank) == (816, 0, cycles, vectors.price)
     spoilt = vectors.slices.copy()
     spoilt[-1, 2, 2] += 1
     vectors._replace(slices=spoilt).write_hex(tmp_path)
-    assert fpga.simulate(tmp_path).mismatches == 1
+    assert simulate(tmp_path).mismatches == 1
 
 
 def test_the_standard_book_in_32_bits(standard_book):

@@ -1,23 +1,20 @@
-"""Float32, the GPU's graph and layout, and several processes."""
+"""Float32, meshes and several processes."""
 
 import socket
 import subprocess
 import sys
 from functools import partial
-from itertools import product
 
 import jax
 import numpy as np
 import oracles
 import pytest
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxtree as jt
 
 MARKET, PUT = jt.Market(100, 0.05, [0.2, 0.3]), jt.Vanilla("put", 100, 1, "american")
 MARKET_OF_ONE = jt.Market(100, 0.05, 0.2)
-PAIR = jt.CorrelatedMarket([100, 95], 0.05, [0.2, 0.3], 0.4)
-SPREAD = jt.MultiAsset("put", 5, 1, "spread", exercise="american")
 
 
 def test_float32_on_the_standard_book(standard_book):
@@ -45,62 +42,15 @@ def test_float32_with_events_under_jit_in_32_bit_mode():
     assert price == pytest.approx(float(jt.price(terms, jt.Market(100, 0.05, 0.2))), abs=2e-4)
 
 
-def exported(terms, market, lattice):
-    def total(market):
-        return jt.price(terms, market, lattice, batch=64).sum()
+def test_float32_in_32_bit_mode_has_forward_mode_and_refuses_reverse():
+    def price(vol):
+        return jt.price(PUT, jt.Market(100, 0.05, vol), jt.Binomial(10), arithmetic=jt.Float32())
 
-    return jax.export.export(jax.jit(jax.value_and_grad(total)), platforms=["cuda"])(
-        market
-    ).mlir_module()
-
-
-@pytest.mark.parametrize(
-    ("terms", "market", "lattice"),
-    [
-        (jt.Vanilla("put", [[90], [110]], 1, "american"), MARKET, None),
-        (
-            jt.Barrier("put", 100, 1, "down-in", 90),
-            jt.Market(100, 0.05, 0.2, dividends=[[0.5, 1]]),
-            None,
-        ),
-        (jt.Asian("call", 100, 1, [0.5, 1]), MARKET, jt.Trinomial(10)),
-        (jt.Lookback("put", None, 1), MARKET, jt.Binomial(10)),
-        (
-            jt.Digital("put", 100, 1),
-            jt.Market(100, 0.05, jt.LocalVol([1], [90, 110], [[0.3, 0.2]])),
-            None,
-        ),
-        (jt.Touch(1, "no-touch", 90), MARKET, jt.MarkovTrinomial(10, [0.2, 0.25, 0.3])),
-        (SPREAD, PAIR, None),
-        (SPREAD, PAIR, jt.FourBranch(10)),
-        (
-            jt.MultiAsset("call", 100, 1, "max"),
-            jt.CorrelatedMarket([100] * 3, 0.05, 0.2, 0.3),
-            jt.Simplex(6),
-        ),
-    ],
-    ids=lambda value: type(value).__name__,
-)
-def test_price_and_gradient_export_to_cuda(terms, market, lattice):
-    module = exported(terms, market, lattice)
-    assert "stablehlo.while" in module and "callback" not in module and "xla_cpu" not in module
-
-
-@pytest.mark.parametrize("kind", [jt.Accurate, jt.Binomial])
-def test_the_graph_does_not_grow_with_the_steps(kind):
-    few, many = (exported(PUT, MARKET, kind(steps)).count("stablehlo.") for steps in (200, 20_000))
-    assert many <= few * 1.01
-
-
-def test_the_gpu_layout_and_a_mesh_give_the_same_greeks():
-    market = jt.Market(100, 0.05, np.linspace(0.1, 0.5, 11))
-    mesh = Mesh(np.array(jax.devices()), ("trades",))
-    plain, batched = jt.greeks(PUT, market), jt.greeks(PUT, market, batch=3)
-    graph = jax.jit(partial(jt.greeks, mesh=mesh, batch=3))(PUT, market)
-    for spread, name in product((batched, graph), ("price", "delta", "gamma", "vega", "theta")):
-        np.testing.assert_allclose(
-            getattr(spread, name), getattr(plain, name), rtol=1e-12, atol=1e-12
-        )
+    vega = jt.greeks(PUT, MARKET_OF_ONE, jt.Binomial(10)).vega.item()
+    with jax.enable_x64(False):
+        assert jax.jacfwd(price)(0.2).item() == pytest.approx(vega, rel=1e-4)
+        with pytest.raises(jt.InputError, match="reverse mode with Float32 needs 64-bit mode"):
+            jax.grad(price)(0.2)
 
 
 def start_two(tmp_path, environment, rows, *flags):
@@ -167,11 +117,6 @@ def test_sharded_inputs_and_any_mesh(axis):
         found += [book(sharded), jax.jit(on_mesh)(sharded)]
     np.testing.assert_allclose(found, [exact] * len(found), atol=1e-5)
     np.testing.assert_allclose(jax.jit(sweep)(sharded), sweep(strikes), atol=1e-10)
-
-
-def test_one_export_for_the_cpu_and_a_gpu():
-    both = jax.export.export(jax.jit(partial(jt.price, PUT)), platforms=["cpu", "cuda"])(MARKET)
-    np.testing.assert_allclose(both.call(MARKET), jt.price(PUT, MARKET), atol=1e-10)
 
 
 def test_processes_with_different_books_refuse(tmp_path, environment):

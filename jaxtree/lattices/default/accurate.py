@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -97,8 +97,10 @@ class Accurate(Lattice):
         graded = [Graded(steps, effort, self.memory_limit) for steps, effort in GRADED if not heavy]
         return [Accurate(REFINEMENT * DEFAULT_STEPS, self.memory_limit), *graded]
 
-    def variants(self, spec: TreeSpec) -> np.ndarray:
-        return np.array([REFINEMENT, 1])
+    def variants(self, spec: TreeSpec) -> Sequence[Any] | np.ndarray:
+        splits = np.array([REFINEMENT, 1])
+        # Sharing one loop needs a choice of which steps to take, and a GPU would wait for it.
+        return list(splits) if self.side_by_side else splits
 
     def tree(self, spec: TreeSpec, market: Market, variant: Array | int) -> SmoothBand:
         return self.trees(spec, market)(variant)

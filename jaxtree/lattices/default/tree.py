@@ -77,8 +77,11 @@ class SmoothBand(Band):
         needed = needed if self.regridding is None else needed | self.regridding
         return jnp.where(needed, periods.steps, 0)
 
+    @property
+    def splits_at(self) -> int:
+        return len(self.kinds) - 1
+
     def during(self, index: Array) -> Self:
-        """This tree for one period, so that its steps need look nothing up."""
         grid = row(self.periods.grid, index)
         by_period = self.periods, self.softness, self.exercising
         periods, softness, exercising = jax.tree.map(lambda x: row(x, index)[None], by_period)
