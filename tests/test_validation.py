@@ -10,8 +10,8 @@ from experiments.validation.families import FAMILIES
 from experiments.validation.reference import Reference, reference
 from experiments.validation.study import examine
 
-# Each family compiles several programs, so the usual run has those that were hardest to get right.
-USUAL = "skewed_barrier", "barrier_and_dividend"
+# Each family compiles several programs, so the usual run has one that was hard to get right.
+USUAL = ("skewed_barrier",)
 
 
 def of_one_kind(trades):

@@ -45,9 +45,7 @@ def run_known(
     place = mesh or jax.default_device.value
     # A GPU's program depends on how many rows it is given.
     marked = (
-        None
-        if only is None or jax.default_backend() == "cpu"
-        else known_batch(np.count_nonzero(only))
+        None if only is None or jax.default_backend() == "cpu" else known_batch(int(only.sum()))
     )
     settled = measure, structure, shapes, place, batch, marked, cpu_options()
     if not (code := user_code(structure)).parts:

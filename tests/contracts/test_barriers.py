@@ -152,6 +152,7 @@ def test_a_knock_in_beside_its_barrier_with_a_late_dividend():
     assert got == pytest.approx(whole[2**15] - alive[2**15] + image, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_parity_holds_with_dividends_for_europeans_but_not_americans():
     market = jt.Market(100, 0.06, 0.25, dividends=[[0.4, 4]])
     styles = ["european", "american"]

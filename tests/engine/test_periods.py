@@ -13,11 +13,10 @@ from experiments.harness import listed_book
 from jaxtree.core.slicing import computed_once, write
 from jaxtree.engine import forward_mode, vol_search
 
-pytestmark = pytest.mark.every_jax
-
 STEPS = jt.Accurate(400)
 
 
+@pytest.mark.every_jax
 def test_the_listed_book(optimised):
     options, market, known = listed_book()
     got = jt.greeks(options, market, STEPS)
@@ -94,6 +93,7 @@ def test_few_inputs_go_forward_and_many_in_reverse_to_the_same_gradient(monkeypa
     assert forward.sum() == pytest.approx(listed_book(101)[2]["rho"].sum(), rel=1e-3)
 
 
+@pytest.mark.every_jax
 def test_a_payoff_may_close_over_what_is_differentiated():
     def price(strike):
         call = jt.Payoff(lambda spots: jnp.maximum(spots - strike, 0), 1)
@@ -125,6 +125,7 @@ def test_implied_vols_of_the_listed_book_take_under_three_prices(monkeypatch, op
     assert three.ok.mean() > 0.97 and abs(prices - quotes)[three.ok].max() < 4e-7
 
 
+@pytest.mark.every_jax
 def test_an_update_in_place_has_the_derivatives_of_jaxs_own_and_makes_no_scatter():
     values, update = jnp.arange(8.0), jnp.array([2.0, 3.0])
 

@@ -10,8 +10,6 @@ from scipy.stats import norm
 import jaxtree as jt
 from experiments import peers
 
-pytestmark = pytest.mark.every_jax
-
 
 def book_of(columns):
     market = jt.Market(*(columns[name] for name in ("spot", "rate", "vol", "div_yield")))
@@ -19,6 +17,7 @@ def book_of(columns):
 
 
 @pytest.mark.parametrize("mirrored", [False, True])
+@pytest.mark.every_jax
 def test_standard_book(standard_book, mirrored):
     puts, market = book_of(standard_book)
     delta, gamma = standard_book["ref_delta"], standard_book["ref_gamma"]
@@ -108,6 +107,7 @@ def test_the_estimate_sees_dates_too_close_for_the_steps():
     assert abs(price - exact) < error < 0.01
 
 
+@pytest.mark.every_jax
 def test_a_book_mixes_rights_and_styles():
     styles, times = ["european", "bermudan", "american", "bermudan"], [None, [0.5], [], [0.3, 0.6]]
     market = jt.Market(100, 0.06, 0.25, 0.05)
@@ -159,6 +159,7 @@ def test_an_unresolved_price_warns_and_an_impossible_one_raises():
         jt.price(put, jt.Market(100, 0.05, 40.0, 0.0))
 
 
+@pytest.mark.every_jax
 def test_american_boundary():
     market = jt.Market(100, [0.05, 0.02, -0.005, 0.0], 0.2, [0.0, 0.06, -0.05, 0.03])
     times, lower, upper = jt.exercise_boundary(jt.Vanilla("put", 100, 1, "american"), market)

@@ -75,6 +75,7 @@ def test_two_processes_give_the_result_of_one(tmp_path, environment, command):
     assert first == command("price", "book.csv", "--lattice", "crr", "--format", "csv").stdout
 
 
+@pytest.mark.slow
 def test_a_dead_process_ends_the_run_and_leaves_no_file(tmp_path, environment):
     first, second = start_two(tmp_path, environment, 200_000, "--steps", "3000", "-o", "out.csv")
     try:

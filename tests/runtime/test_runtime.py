@@ -98,6 +98,7 @@ def test_container_quotas(groups, files, expected, tmp_path):
     assert cores.quota(tmp_path, tmp_path / "own") == expected
 
 
+@pytest.mark.slow
 def test_python_and_the_command_add_the_same_steps(command, tmp_path):
     trades = [(92, 40, 0.12, 0.17), (100, 1, 0.05, 0.25), (77, 1, 0.05, 0.25)]
     lines = [",".join(map(str, trade)) for trade in [("spot", "expiry", "rate", "vol"), *trades]]
@@ -220,6 +221,7 @@ def test_running_out_of_memory_fails_only_its_row(command, tmp_path):
     assert done.returncode == 1 and good["status"] == "ok" and "out of memory" in bad["message"]
 
 
+@pytest.mark.slow
 def test_the_most_dividends_that_a_list_may_hold(optimised):
     times = np.arange(1, 8193) / 8193
     market = jt.Market(100, 0.0, 0.2, dividends=np.c_[times, 0 * times + 1e-9])

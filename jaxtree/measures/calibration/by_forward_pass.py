@@ -31,7 +31,7 @@ from jaxtree.runtime.programs import call_compiled
 from jaxtree.runtime.run import run
 
 # Levenberg-Marquardt steps in a round, and the share of the loss that one must gain.
-MOST_STEPS, LEAST_GAIN = 10, 0.01
+MOST_STEPS, LEAST_GAIN = 20, 0.003
 # How far a round may move a log vol, so that its grid stays stable.
 LONGEST_MOVE = 0.4
 # An option that may be exercised early is too unlike a European if it is further in the money.
@@ -92,15 +92,16 @@ class ByForwardPass:
         return run(measure_price, book, self.lattice.without_tolerance(), self.mesh)["price"]
 
     def _best_move(self, start: np.ndarray, true_prices: np.ndarray) -> np.ndarray:
+        """The Jacobian costs a hundred passes, so a round keeps that of its start."""
         grid = ForwardGrid.of(on_host(self.unknowns.market(start)), self.options.expiry)
-        prices, jacobian = self._forward(start, grid)
-        correction = true_prices - prices
+        prices, jacobian = self._forward(_with_jacobian, start, grid)
+        correction, jacobian = true_prices - prices, jacobian * self.unknowns.slopes(start)
         point, here, damping = start, self.objective.at(start, true_prices, jacobian), 1e-2
         for _ in range(MOST_STEPS):
             stiffness = damping * here.loss + 1e-12 * here.curvature.trace() + 1e-300
             step = np.linalg.solve(here.curvature + stiffness * np.eye(len(point)), -here.gradient)
             trial = np.clip(point + step, start - LONGEST_MOVE, start + LONGEST_MOVE)
-            prices, jacobian = self._forward(trial, grid)
+            (prices,) = self._forward(_prices, trial, grid)
             there = self.objective.at(trial, prices + correction, jacobian)
             if not there.loss < here.loss:
                 damping *= 10
@@ -110,14 +111,14 @@ class ByForwardPass:
                 break
         return point - start
 
-    def _forward(self, point: np.ndarray, grid: ForwardGrid) -> tuple[np.ndarray, np.ndarray]:
-        unknowns = self.unknowns
-        function = partial(_with_jacobian, unknowns.paths)
-        arguments = unknowns.market(point), grid, self.padded
-        prices, jacobian = call_compiled(function, ("forward pass", unknowns.paths), *arguments)
-        values = zip(unknowns.each, unknowns.values(point), strict=True)
-        slopes = np.concatenate([np.ravel(x if u.is_positive else 1 + 0 * x) for u, x in values])
-        return prices[: self.count], jacobian[: self.count] * slopes
+    def _forward(self, function: Any, point: np.ndarray, grid: ForwardGrid) -> list[np.ndarray]:
+        paths, arguments = self.unknowns.paths, (self.unknowns.market(point), grid, self.padded)
+        found = call_compiled(partial(function, paths), (function.__name__, paths), *arguments)
+        return [each[: self.count] for each in found]
+
+
+def _prices(_: Any, market: Any, grid: ForwardGrid, terms: tuple[Array, ...]) -> list[Array]:
+    return [european_prices(market, grid, *terms)]
 
 
 def _with_jacobian(

@@ -78,6 +78,11 @@ class Unknowns:
     def values(self, point: Any) -> list[Any]:
         return [u.to_field(x) for u, x in zip(self.each, self.split(point), strict=True)]
 
+    def slopes(self, point: np.ndarray) -> np.ndarray:
+        """Of each value in its own number, for fields that are free or positive."""
+        pairs = zip(self.each, self.values(point), strict=True)
+        return np.concatenate([np.ravel(x if u.is_positive else 1 + 0 * x) for u, x in pairs])
+
     def market(self, point: np.ndarray) -> Any:
         return with_values(self.first_market, self.paths, self.values(point))
 

@@ -14,7 +14,7 @@ from jaxtree.io.messages import listed, report, warn
 from jaxtree.io.spool import Spool
 from jaxtree.io.tables import Table, read_tables
 from jaxtree.runtime import settings
-from jaxtree.tables.chains.listing import Lister, Listing
+from jaxtree.tables.chains.listing import NO_YIELD, Lister, Listing
 from jaxtree.tables.chains.market import Markets
 from jaxtree.tables.chains.parity import Pairs, ParityCheck, with_parity
 from jaxtree.tables.chains.store import Store
@@ -49,6 +49,8 @@ class Chain:
         for rows in self.store.near_pairs():
             self.store.keep_parities(list(check.parities(Pairs(rows, self.markets, pricer))))
         self.lister.assume(*check.assumed)
+        if fits_yield:
+            self.lister.assumed.pop(NO_YIELD, None)
         if self.lister.assumed and settings.shows_progress():
             report(f"assumed: {'; '.join(self.lister.assumed)}")
         check.finish()

@@ -16,6 +16,7 @@ from jaxtree.tables.chains.survey import Survey
 from jaxtree.tables.mistakes import LIMITS
 
 INVALID, NOT_AN_OPTION, NO_SPOT = "invalid", "not_an_option", "no_spot"
+NO_YIELD = "the yield is 0"
 SIGNS = {"call": 1.0, "put": -1.0, None: None}
 
 
@@ -149,7 +150,7 @@ class Lister:
         if given is not None or (quote.spot_is_forward and not terms.spots):
             return given
         if not terms.implies_yield:
-            self.assume("the yield is 0")
+            self.assume(NO_YIELD)
         return 0.0
 
     def _style(self, quote: Quote) -> str:
