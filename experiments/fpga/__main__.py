@@ -29,7 +29,9 @@ AXES = {
 
 def worst_errors() -> np.ndarray:
     """At each word length, against float64, over American puts on the lesser of two assets."""
-    puts = jt.MultiAsset("put", [35, 40, 45], 7 / 12, "min", exercise="american")
+    puts = jt.MultiAsset(
+        "put", np.linspace(35, 45, 8), np.linspace(1, 0.2, 8), "min", exercise="american"
+    )
     market, tree = jt.CorrelatedMarket([40, 40], 0.05, [0.2, 0.3], 0.5), jt.Simplex(STEPS)
     formats = jt.FixedPoint(WORDS[:, None], WORDS[:, None] - WHOLE_BITS)
     return abs(jt.price(puts, market, tree, arithmetic=formats) - jt.price(puts, market, tree)).max(

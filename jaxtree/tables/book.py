@@ -14,6 +14,7 @@ from jaxtree.core.checks import InputError, InputWarning
 from jaxtree.core.clock import Clock, Moment, date_if_midnight, has_time
 from jaxtree.engine.valuation import Trade
 from jaxtree.io.cells import Notation
+from jaxtree.io.chains.vendors import NOT_QUOTED
 from jaxtree.io.messages import listed
 from jaxtree.io.tables import Chunk, ReadOptions, Table, plain_name, read_tables
 from jaxtree.markets.market import Market
@@ -36,19 +37,35 @@ class Book:
     clock: Clock | None
     options: ReadOptions
 
-    def parsed(self, whole: bool = False) -> Iterator[tuple[Chunk, Values, Outcome]]:
-        notation, model = None, self.defaults.get("model")
-        for chunk in self.table.chunks(whole):
-            evidence, outcome = _evidence(chunk, self.columns), Outcome()
-            notation = notation or Notation.learn(
-                *evidence, self.table.delimiter, self.clock, self.options
-            )
-            yield chunk, parse(chunk, self.columns, notation, outcome, model), outcome
+    def parsed(self) -> Iterator[tuple[Chunk, Values, Outcome]]:
+        notation = None
+        for chunk in self.table.chunks():
+            notation = notation or self._notation(chunk)
+            yield chunk, *self._parse(chunk, notation)
 
     def parsed_whole(self) -> tuple[Chunk, Values, Outcome]:
-        if (found := next(self.parsed(whole=True), None)) is None:
+        """For a broker's or a vendor's table, which may write a blank as -- or N/A."""
+        if (chunk := next(self.table.chunks(whole=True), None)) is None:
             raise InputError(f"{self.table.name} has a header but no rows")
-        return found
+        cells = {
+            name: [None if str(x).strip().lower() in NOT_QUOTED else x for x in column]
+            for name, column in chunk.columns.items()
+        }
+        # NA and NAN are tickers too.
+        cells |= {
+            x: chunk.columns[x]
+            for name in ("symbol", "underlying")
+            for x in self.columns.get(name, ())
+        }
+        return chunk, *self._parse(dataclasses.replace(chunk, columns=cells), self._notation(chunk))
+
+    def _notation(self, chunk: Chunk) -> Notation:
+        evidence = _evidence(chunk, self.columns)
+        return Notation.learn(*evidence, self.table.delimiter, self.clock, self.options)
+
+    def _parse(self, chunk: Chunk, notation: Notation) -> tuple[Values, Outcome]:
+        outcome = Outcome()
+        return parse(chunk, self.columns, notation, outcome, self.defaults.get("model")), outcome
 
     def trades(
         self, values: Values, rows: Iterable[int], outcome: Outcome

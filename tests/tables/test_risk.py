@@ -67,7 +67,7 @@ def test_positions_and_totals_come_back_as_a_dataframe():
         }
     )
     found = jt.risk(book, rate=0.04, vol=0.2, greeks=False)
-    put = 50 * oracles.black_scholes(-1, 75, 70, 0.5, 0.04, 0.2)
+    put = 50 * oracles.black_scholes(-1, 75, 70, 0.5, 0.04, 0.2, 0.04)
     call = -200 * book["mark"][1]
     assert found["level"].tolist() == ["position", "position", "underlying"] * 2
     np.testing.assert_allclose(found["value"], [1000, call, 1000 + call, 0, put, put], atol=0.01)
@@ -90,6 +90,15 @@ def test_a_row_that_cannot_be_priced_is_named_in_its_total():
     book["underlying"][1] = None
     with warnings.catch_warnings(action="ignore"):
         assert set(jt.risk(book, by="underlying")["status"]) == {"incomplete"}
+
+
+def test_a_symbol_that_is_not_known_is_not_taken_for_a_stock():
+    book = {"symbol": ["A", "A 01/04/2027 8.00 C", "A JAN 27 8 CALL"], "quantity": [1, 1, 1]}
+    book |= {"mark": [10, "--", 2], "strike": ["--"] * 3}
+    with pytest.warns(jt.InputWarning):
+        found = jt.risk(book, as_of="2027-01-04", rate=0, vol=0.2, multiplier=100, greeks=False)
+    assert found["status"] == ["ok", "ok", "incomplete", "invalid", "incomplete"]
+    assert found["value"][2] == pytest.approx(210)
 
 
 @pytest.mark.parametrize(

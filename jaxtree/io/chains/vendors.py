@@ -84,6 +84,13 @@ SYMBOLS = (
     SymbolForm(rf"(?P<root>[A-Z]+\d?)_{_DATE}{_RIGHT}{_STRIKE}", "%m%d%y"),
     # OptionMetrics, thinkorswim and Fidelity
     SymbolForm(rf"[.-]?(?P<root>[A-Z.]+\d?) *{_DATE}{_RIGHT}{_STRIKE}", per_strike=None),
+    # Schwab's positions, and the descriptions of Interactive Brokers
+    SymbolForm(
+        rf"(?P<root>[A-Z./]+\d?) (?P<expiry>\d\d/\d\d/\d{{4}}) {_STRIKE} {_RIGHT}", "%m/%d/%Y"
+    ),
+    SymbolForm(
+        rf"(?P<root>[A-Z.]+\d?) (?P<expiry>\d\d[A-Z]{{3}}\d\d) {_STRIKE} {_RIGHT}", "%d%b%y"
+    ),
     # Barchart
     SymbolForm(rf"(?P<root>\S+)\|(?P<expiry>\d{{8}})\|{_STRIKE}W?{_RIGHT}", "%Y%m%d"),
     # Deribit and Bybit; Binance and OKX

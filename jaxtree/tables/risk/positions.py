@@ -7,14 +7,23 @@ import numpy as np
 
 from jaxtree.core.checks import InputError
 from jaxtree.io.cells import Notation
-from jaxtree.io.chains.quotes import Quote, underlying_of
-from jaxtree.io.chains.symbols import Symbol, read_symbol, ticker
+from jaxtree.io.chains.quotes import Quote
+from jaxtree.io.chains.symbols import Symbol, read_symbol
 from jaxtree.io.chains.vendors import INDEX_OF_ROOT, VENUES
 from jaxtree.tables.book import open_book
 from jaxtree.tables.chains.expiries import expiry_of
 from jaxtree.tables.marks import imply_vols
 from jaxtree.tables.mistakes import read_flag
 from jaxtree.tables.pricer import Pricer
+from jaxtree.tables.risk.instruments import (
+    FUTURES,
+    LINEAR,
+    ON_FUTURES,
+    OPTIONS,
+    STOCK,
+    take_kind,
+    underlyings,
+)
 from jaxtree.tables.underlyings import ANY, one_for_several, read_dividends, read_spots
 
 OWN_FIELDS = (
@@ -28,17 +37,6 @@ OWN_FIELDS = (
     "date",
 )
 
-STOCK, FUTURES, OPTION, ON_FUTURES = "stock", "futures", "option", "option on futures"
-KINDS = {
-    word: kind
-    for kind, words in {
-        STOCK: "stock stocks stk share shares equity etf underlying spot",
-        FUTURES: "futures future fut",
-        OPTION: "option options opt equity-option index-option equity-index-options",
-        ON_FUTURES: "fop futures-option future-option options-on-futures",
-    }.items()
-    for word in words.split()
-}
 SIDES = dict.fromkeys(("long", "l", "buy", "b", "bought"), 1)
 SIDES |= dict.fromkeys(("short", "s", "sell", "sold"), -1)
 
@@ -64,10 +62,10 @@ class Positions:
         self.chunk, found, self.outcome = book.parsed_whole()
         self.rows = range(len(self.chunk.numbers))
         self.values = values = defaultdict(lambda: [None] * len(self.rows), found)
-        self.symbols = [text and read_symbol(text) for text in values["symbol"]]
+        self.symbols = [read_symbol(text or "") for text in values["symbol"]]
         self.kinds = [self._kind(row) for row in self.rows]
-        self.underlyings = self._underlyings()
-        held = [row for row in self.rows if self.kinds[row] in (OPTION, ON_FUTURES)]
+        self.underlyings = underlyings(values, self.symbols, self.kinds)
+        held = [row for row in self.rows if self.kinds[row] in OPTIONS]
         for row in held:
             self._complete(row, "expiry_time" not in options)
         notation = Notation(None, "?", book.options.day_first)
@@ -85,54 +83,21 @@ class Positions:
             book, values, unknown, self.outcome, pricer, "vol" in book.defaults
         )
         self.options = book.trades(values, held, self.outcome)
-        for rows, trades in self.options:
-            for row in rows if trades.contract.several_assets else ():
-                self.outcome.fail(row, "failed", "it has several underlyings: use jaxtree price")
-        self.options = [each for each in self.options if not each[1].contract.several_assets]
         sound = (row for row in self.rows if row not in self.outcome.failed)
-        self.linear = np.array([row for row in sound if self.kinds[row] in (STOCK, FUTURES)], int)
+        self.linear = np.array([row for row in sound if self.kinds[row] in LINEAR], int)
 
     def _kind(self, row: int) -> str | None:
-        """Any of three columns may say what a row is, and then holds no term of a trade."""
-        values, said = self.values, []
-        for name in ("asset_class", "product", "right"):
-            if kind := KINDS.get(str(values[name][row]).replace("_", "-")):
-                said.append(kind)
-                values[name][row] = None
-        if other := values["asset_class"][row]:
-            self.outcome.fail(
-                row, "invalid", f"the asset class is '{other}': give stock, futures or option"
-            )
+        try:
+            return take_kind(self.values, row, self.symbols[row], "strike" in self.book.defaults)
+        except InputError as error:
+            self.outcome.fail(row, "invalid", str(error))
             return None
-        # Sheets fill the strike and the like of a share with zeros.
-        has_terms = self.symbols[row] or any(
-            values[x][row] for x in ("product", "right", "strike", "expiry")
-        )
-        is_option = has_terms or "strike" in self.book.defaults
-        if (
-            said
-            and said[0] in (STOCK, FUTURES)
-            and (self.symbols[row] or values["right"][row] in ("call", "put"))
-        ):
-            return OPTION if said[0] == STOCK else ON_FUTURES  # the class is that of its underlying
-        return said[0] if said else OPTION if is_option else STOCK
-
-    def _underlyings(self) -> list[str]:
-        names = [
-            underlying_of(symbol.root, named or "", symbol.venue) if symbol else ticker(named or "")
-            for named, symbol in zip(self.values["underlying"], self.symbols, strict=True)
-        ]
-        of_options = {names[row] for row in self.rows if self.kinds[row] in (OPTION, ON_FUTURES)}
-        for row, text in enumerate(self.values["symbol"]):
-            # A broker gives futures their root, but the options on them the contract itself.
-            is_underlying = self.kinds[row] in (STOCK, FUTURES) and ticker(text or "") in of_options
-            if text and (is_underlying or not names[row]):
-                names[row] = ticker(text)
-        return names
 
     def _complete(self, row: int, by_root: bool) -> None:
         """Fill in what an option's symbol and class say."""
         values, symbol = self.values, self.symbols[row]
+        if values["product"][row] == "multi_asset":
+            self.outcome.fail(row, "failed", "it has several underlyings: use jaxtree price")
         if self.kinds[row] == ON_FUTURES:
             values["underlying_type"][row] = "futures"
         if not symbol:
@@ -171,19 +136,22 @@ class Positions:
     def _fill_spots(self, held: list[int], flags: dict[str, float]) -> None:
         """A row's own spot comes first, then its underlying's mark, and then a flag."""
         spots, marked, served = self.values["spot"], defaultdict(set), set()
-        linear = [row for row in self.rows if self.kinds[row] in (STOCK, FUTURES)]
+        linear = [row for row in self.rows if self.kinds[row] in LINEAR]
         for row in linear:
             if (mark := self.values["mark"][row]) is not None:
                 spots[row] = mark
             if spots[row] is not None and row not in self.outcome.failed:
                 marked[self.underlyings[row]].add(spots[row])
+        futures = {self.underlyings[row] for row in linear if self.kinds[row] == FUTURES}
         shared = flags.get(ANY, self.book.defaults.get("spot"))
         for row in (row for row in (*linear, *held) if spots[row] is None):
             name = self.underlyings[row]
             if len(found := marked[name] or {flags.get(name, shared)} - {None}) == 1:
                 (spots[row],) = found
+                if name in futures and self.values["underlying_type"][row] is None:
+                    self.values["underlying_type"][row] = "futures"
                 served |= set() if marked[name] or name in flags.keys() - {ANY} else {name}
-            elif self.values["product"][row] != "multi_asset":
+            else:
                 fault = "has several prices" if found else "has no price"
                 flag = f"--spot {name}=PRICE" if name else "--spot PRICE"
                 remedy = "give the row a spot" if found else f"give a stock row, a spot or {flag}"

@@ -21,7 +21,8 @@ from jaxtree.markets.closures import Closures
 from jaxtree.tables.mistakes import read_flag
 from jaxtree.tables.pricer import Pricer
 from jaxtree.tables.risk.ageing import aged, goes_ex
-from jaxtree.tables.risk.positions import FUTURES, Positions
+from jaxtree.tables.risk.instruments import FUTURES
+from jaxtree.tables.risk.positions import Positions
 from jaxtree.tables.trades import Outcome
 
 # Of spots, of vols or of days.
