@@ -27,9 +27,9 @@ from jaxtree.markets.market import Market
 from jaxtree.markets.smiles import Smiles
 
 # The local vol's rows: each ends this many times as late as the one before, or at an expiry.
-ROW_GROWTH, FIRST_ROW = 1.2, 1 / 500
+ROW_GROWTH, FIRST_ROW = 1.2, 1 / 4000
 # Its spots reach this many standard deviations of the last expiry, and crowd near the money.
-SPOTS, REACH, CROWDING = 65, 5.5, 5.0
+SPOTS, REACH, CROWDING = 97, 5.5, 6.0
 # Where the input has an arbitrage, the local vol is held within these times the implied one.
 LEAST_RATIO, MOST_RATIO = 0.1, 6.0
 

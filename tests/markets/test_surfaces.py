@@ -26,7 +26,7 @@ def grid(expiries, deviations):
 
 def test_ssvi_comes_back_from_its_local_vol(optimised):
     local = jt.ImpliedSurface.from_function(MARKET, ssvi, until=2).local_vol()
-    strikes, expiries = grid([1 / 12, 0.25, 1, 2], np.linspace(-2, 2, 5))
+    strikes, expiries = grid([1 / 52, 1 / 12, 0.25, 1, 2], np.linspace(-2, 2, 5))
     signs = np.where(strikes < 100, -1, 1)
     found = jt.price(jt.Vanilla(signs, strikes, expiries), MARKET.replace(vol=local))
     vols = np.asarray(ssvi(strikes, expiries))
