@@ -13,6 +13,9 @@ from jaxtree.runtime.rows import Rows
 # A longer sweep is cut into rows of this many points, each with its own rollback.
 SWEEP_POINTS = 1024
 
+# Many short sweeps, such as a portfolio's spot ladders, are worth a program with shorter rows.
+LADDER_POINTS, MANY_LADDERS = 48, 32
+
 
 class Packing:
     """Where each leaf of a book goes in a row. It depends on the leaves' shapes alone.
@@ -30,7 +33,8 @@ class Packing:
         book, lattice = structure.unflatten(blanks)
         self.rows = rows = Rows.of(book, lattice, self.fields)
         self.sweep = math.prod(rows.shape) // max(rows.count, 1)
-        self.points = min(self.sweep, SWEEP_POINTS)
+        short = self.sweep <= LADDER_POINTS and rows.count >= MANY_LADDERS
+        self.points, room = min(self.sweep, SWEEP_POINTS), LADDER_POINTS if short else SWEEP_POINTS
         self.pieces = -(-self.sweep // SWEEP_POINTS)  # into which each sweep is cut
         self.count = rows.count * self.pieces
 
@@ -39,7 +43,7 @@ class Packing:
         self.slots: list[slice] = []
         own_shapes, column = [], 1
         for place, (shape, field) in enumerate(zip(shapes, self.fields, strict=True)):
-            own = (SWEEP_POINTS,) if rows.per_point[place] else shape[len(field.shape) :]
+            own = (room,) if rows.per_point[place] else shape[len(field.shape) :]
             if pads and field.padding and (extra := padded_length(own[0]) - own[0]):
                 self.padded.append((place, field.padding, extra))
                 own = (own[0] + extra, *own[1:])

@@ -143,6 +143,17 @@ def test_a_ladder_crosses_a_barrier_and_outlives_a_dividend():
     np.testing.assert_allclose(found["value"], [1, *exact], atol=1e-3)
 
 
+def test_many_ladders_give_each_option_its_own_prices():
+    strikes, shifts = np.linspace(80, 120, 40), np.array([-0.2, 0, 0.1])
+    book = {"strike": strikes, "expiry": strikes / 200, "quantity": np.ones(40)}
+    terms = {"right": "put", "spot": 100, "rate": 0.04, "vol": 0.25}
+    found = jt.risk(book, spot_shifts=shifts, by="position", greeks=False, **terms)
+    exact = oracles.black_scholes(
+        -1, 100 + 100 * shifts[:, None], strikes, strikes / 200, 0.04, 0.25
+    )
+    np.testing.assert_allclose(found["value"], exact.ravel(), atol=1e-4)
+
+
 def test_days_fix_an_asian_and_leave_forward_rates_on_their_dates():
     book = {"product": ["asian"], "average": ["geometric"], "fixings": [[0.1, 0.15, 0.7]]}
     book |= {"right": ["call"], "strike": [100], "expiry": [0.7], "quantity": [1]}
