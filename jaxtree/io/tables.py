@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from functools import lru_cache
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -129,7 +130,12 @@ class Table:
 
 def plain_name(column: Any) -> str:
     """Without case, spacing, punctuation, or a unit that changes nothing."""
-    name = re.sub(r"[(\[]\s*(years?|yrs?|y|usd|eur|gbp|[$€£%])\s*[)\]]", "", str(column).casefold())
+    return _plain(str(column))
+
+
+@lru_cache(4096)
+def _plain(text: str) -> str:
+    name = re.sub(r"[(\[]\s*(years?|yrs?|y|usd|eur|gbp|[$€£%])\s*[)\]]", "", text.casefold())
     return re.sub(r"[\W_]", "", name)
 
 

@@ -98,7 +98,7 @@ def _kept_on_disk(described: Any, device: Any, compile_it: Callable[[], Any]) ->
     return run, *rest
 
 
-def call_compiled(function: Callable[..., Any], name: Any, *arguments: Any) -> list[np.ndarray]:
+def call_compiled(function: Callable[..., Any], name: Any, *arguments: Any) -> np.ndarray:
     """One of our own functions of known arrays, compiled once and kept on disk under `name`."""
     leaves, structure = jax.tree.flatten(arguments)
     leaves, device = [np.asarray(leaf, float) for leaf in leaves], jax.local_devices()[0]
@@ -106,16 +106,17 @@ def call_compiled(function: Callable[..., Any], name: Any, *arguments: Any) -> l
 
     @announcing("compiling")
     def compile_it() -> tuple[Any]:
-        flat = jax.jit(lambda *leaves: list(function(*jax.tree.unflatten(structure, leaves))))
+        flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
         with jax.disable_jit(False), jax.set_mesh(None), _without_stack_traces():
             options = dict(cpu_options()) if device.platform == "cpu" else None
             return (flat.lower(*leaves).compile(options),)
 
     with jax.enable_x64():
-        if key not in _functions:
-            described = name, user_code(structure).description, *key[2:]
-            _functions[key] = _kept_on_disk(described, device, compile_it)[0]
-        return list(map(np.asarray, _functions[key](*leaves)))
+        with _compiling:
+            if key not in _functions:
+                described = name, user_code(structure).description, *key[2:]
+                _functions[key] = _kept_on_disk(described, device, compile_it)[0]
+        return np.asarray(_functions[key](*leaves))
 
 
 @contextmanager

@@ -99,7 +99,9 @@ def calibrate_chain(
         lattice=pricer.lattice,
         mesh=mesh,
     )
-    prices = pricer.measure(measure_price, chain.book()._replace(market=fit.market))["price"]
+    prices, others = rows.mid, chain.book(~fitted)._replace(market=fit.market)
+    prices[fitted] += fit.residuals
+    prices[~fitted] = pricer.measure(measure_price, others)["price"] if not fitted.all() else ()
     quotes = {
         "right": np.where(rows.sign > 0, "call", "put"),
         "strike": rows.strike,

@@ -6,6 +6,7 @@ exercise, and the pass's own error.
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -27,6 +28,7 @@ from jaxtree.measures.calibration.objective import Descent, Objective
 from jaxtree.measures.calibration.unknowns import Unknowns, with_values
 from jaxtree.measures.calls import raise_on_failure
 from jaxtree.measures.price import measure_price
+from jaxtree.runtime import settings
 from jaxtree.runtime.programs import call_compiled
 from jaxtree.runtime.run import run
 
@@ -34,6 +36,8 @@ from jaxtree.runtime.run import run
 MOST_STEPS, LEAST_GAIN = 20, 0.003
 # How far a round may move a log vol, so that its grid stays stable.
 LONGEST_MOVE = 0.4
+# The columns of a Jacobian that are found at once, and so stay in a core's cache.
+DIRECTIONS = 20
 # An option that may be exercised early is too unlike a European if it is further in the money.
 MOST_IN_THE_MONEY = 0.02
 
@@ -74,8 +78,12 @@ class ByForwardPass:
         raise_on_failure(Trade(self.options, self.unknowns.market(point)), self.lattice, prices)
         losses, settled = [self.objective.loss(point, prices)], False
         while len(losses) <= rounds and not settled:
-            move = self._best_move(point, prices)
+            move, foreseen = self._best_move(point, prices)
+            # A round that was held back has further to go than its gain shows.
             held_back = abs(move).max() > 0.9 * LONGEST_MOVE
+            enough = tolerance * losses[-1] * (0.2 if held_back else 1) + 1e-12 * losses[0]
+            if len(losses) > 1 and losses[-1] - foreseen <= enough:
+                return Descent(point, prices, losses, True)
             for share in (1, 0.4, 0.1):
                 trial = self._rolled_back(point + share * move)
                 if (loss := self.objective.loss(point + share * move, trial)) < losses[-1]:
@@ -83,25 +91,24 @@ class ByForwardPass:
                     break
             losses.append(min(loss, losses[-1]))
             callback(len(losses) - 1, losses[-1])
-            gain = losses[-2] - losses[-1]
-            settled = gain <= tolerance * losses[-1] * (0.2 if held_back else 1) + 1e-12 * losses[0]
+            settled = losses[-2] - losses[-1] <= enough
         return Descent(point, prices, losses, settled)
 
     def _rolled_back(self, point: np.ndarray) -> np.ndarray:
         book = Trade(self.options, self.unknowns.market(point))
         return run(measure_price, book, self.lattice.without_tolerance(), self.mesh)["price"]
 
-    def _best_move(self, start: np.ndarray, true_prices: np.ndarray) -> np.ndarray:
-        """The Jacobian costs a hundred passes, so a round keeps that of its start."""
+    def _best_move(self, start: np.ndarray, true_prices: np.ndarray) -> tuple[np.ndarray, float]:
+        """And the loss after it. A Jacobian costs a hundred passes, so a round has only one."""
         grid = ForwardGrid.of(on_host(self.unknowns.market(start)), self.options.expiry)
-        prices, jacobian = self._forward(_with_jacobian, start, grid)
-        correction, jacobian = true_prices - prices, jacobian * self.unknowns.slopes(start)
+        correction = true_prices - self._forward(_prices, start, grid)
+        jacobian = self._jacobian(start, grid)
         point, here, damping = start, self.objective.at(start, true_prices, jacobian), 1e-2
         for _ in range(MOST_STEPS):
             stiffness = damping * here.loss + 1e-12 * here.curvature.trace() + 1e-300
             step = np.linalg.solve(here.curvature + stiffness * np.eye(len(point)), -here.gradient)
             trial = np.clip(point + step, start - LONGEST_MOVE, start + LONGEST_MOVE)
-            (prices,) = self._forward(_prices, trial, grid)
+            prices = self._forward(_prices, trial, grid)
             there = self.objective.at(trial, prices + correction, jacobian)
             if not there.loss < here.loss:
                 damping *= 10
@@ -109,26 +116,42 @@ class ByForwardPass:
             gain, point, here, damping = here.loss - there.loss, trial, there, damping / 4
             if gain < LEAST_GAIN * here.loss:
                 break
-        return point - start
+        return point - start, here.loss
 
-    def _forward(self, function: Any, point: np.ndarray, grid: ForwardGrid) -> list[np.ndarray]:
-        paths, arguments = self.unknowns.paths, (self.unknowns.market(point), grid, self.padded)
-        found = call_compiled(partial(function, paths), (function.__name__, paths), *arguments)
-        return [each[: self.count] for each in found]
+    def _jacobian(self, point: np.ndarray, grid: ForwardGrid) -> np.ndarray:
+        slopes = np.diag(self.unknowns.slopes(point))
+        blocks = np.pad(slopes, [(0, -len(point) % DIRECTIONS), (0, 0)]).reshape(
+            -1, DIRECTIONS, len(point)
+        )
+        with ThreadPoolExecutor(settings.cores()) as pool:
+            columns = pool.map(partial(self._forward, _changes, point, grid), blocks)
+            return np.hstack(list(columns))[:, : len(point)]
+
+    def _forward(
+        self, function: Any, point: np.ndarray, grid: ForwardGrid, *more: Any
+    ) -> np.ndarray:
+        paths, market = self.unknowns.paths, self.unknowns.market(point)
+        name = function.__name__, paths
+        return call_compiled(partial(function, paths), name, market, grid, self.padded, *more)[
+            : self.count
+        ]
 
 
-def _prices(_: Any, market: Any, grid: ForwardGrid, terms: tuple[Array, ...]) -> list[Array]:
-    return [european_prices(market, grid, *terms)]
+def _prices(_: Any, market: Any, grid: ForwardGrid, terms: tuple[Array, ...]) -> Array:
+    return european_prices(market, grid, *terms)
 
 
-def _with_jacobian(
-    paths: tuple[str, ...], market: Any, grid: ForwardGrid, terms: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    """The prices, and their derivatives in each number of the fields at `paths`."""
+def _changes(
+    paths: tuple[str, ...],
+    market: Any,
+    grid: ForwardGrid,
+    terms: tuple[Array, ...],
+    directions: Array,
+) -> Array:
+    """The derivatives of the prices along each direction in the fields at `paths`."""
     values, unravel = ravel_pytree([attrgetter(path)(market) for path in paths])
 
-    def prices(values: Array) -> tuple[Array, Array]:
-        found = european_prices(with_values(market, paths, unravel(values)), grid, *terms)
-        return found, found
+    def prices(values: Array) -> Array:
+        return european_prices(with_values(market, paths, unravel(values)), grid, *terms)
 
-    return jax.jacfwd(prices, has_aux=True)(values)[::-1]
+    return jax.vmap(lambda along: jax.jvp(prices, (values,), (along,))[1], out_axes=1)(directions)
