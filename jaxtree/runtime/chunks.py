@@ -91,19 +91,9 @@ class Job:
             options if self.on_cpu else (),
             version,
         )
-        while (
-            (excess := program_for(signature).memory / self.memory_limit) > 1
-            and not batch
-            and signature.batch > 1
-        ):
-            signature = signature._replace(
-                batch=max(signature.batch >> math.ceil(math.log2(excess)), 1)
-            )
-        self.batch, self.capacity, self.program = (
-            signature.batch,
-            signature.capacity,
-            program_for(signature),
-        )
+        signature = signature if batch else _within_memory(signature, self.memory_limit)
+        self.batch, self.capacity = signature.batch, signature.capacity
+        self.program = program_for(signature)
         alone = len(self.devices) == self.batch == 1
         self.fits_one_call = alone and 0 < self.packing.count <= self.capacity
         self.numbers = sum(map(math.prod, self.program.shapes))
@@ -170,6 +160,14 @@ class Job:
     def _too_large(self, remedy: str) -> TooLarge:
         needed = self.program.memory / 1e9
         return TooLarge(f"one trade needs {needed:.3g} GB of memory: use fewer steps{remedy}")
+
+
+def _within_memory(signature: Signature, limit: float) -> Signature:
+    """With its batch halved as often as needed."""
+    while signature.batch > 1 and (excess := program_for(signature).memory / limit) > 1:
+        halvings = math.ceil(math.log2(excess))
+        signature = signature._replace(batch=max(signature.batch >> halvings, 1))
+    return signature
 
 
 _job = lru_cache(256)(Job)

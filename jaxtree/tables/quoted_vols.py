@@ -94,19 +94,7 @@ def read_vols(
     paid = [list(pair) for pair in read_dividends(dividends, notation).get(ANY, ())]
     options |= {"spot": _only(spot), "dividends": paid or None}
     book = open_book(_only(source), ("delta", "forward", "bid_vol", "ask_vol", "date"), **options)
-    if book.defaults.get("exercise", "european") != "european":
-        raise InputError(
-            "--exercise is given, but vols are taken as those of Europeans: leave it out"
-        )
-    given = book.columns.keys() | book.defaults.keys()
-    for needed in ({"expiry", "days"}, {"strike", "delta"}, {"vol", "ask_vol"}):
-        if not needed & given:
-            name = max(needed)
-            raise book.table.refusal(
-                f"has no {' or '.join(sorted(needed))}", f"give --column {name}=HEADER"
-            )
-    if "strike" in given:  # a vendor's deltas are then Greeks
-        book.columns.pop("delta", None)
+    _check_columns(book)
     chunk, found, outcome = book.parsed_whole()
     values = defaultdict(lambda: [None] * len(chunk.numbers), found)
     if "expiry" in book.defaults:
@@ -119,13 +107,7 @@ def read_vols(
         raise InputError(
             f"no row can be used, first {outcome.remarks(book.table.name, chunk)[0][0]}"
         )
-    market = _market(
-        book,
-        {
-            name: [values[name][row] for row in rows]
-            for name in ("expiry", "spot", "rate", "div_yield", "forward")
-        },
-    )
+    market = _market(book, values, rows)
     rows = _in_order(values, rows, market, delta_type, outcome)
     failures, doubts = outcome.remarks(book.table.name, chunk)
     for doubt in doubts[:5]:
@@ -133,6 +115,19 @@ def read_vols(
     names = "expiry", "strike", "vol", "bid_vol", "ask_vol"
     arrays: Any = (np.array(values[name], float)[rows] for name in names)
     return QuotedVols._make([market, book.clock, *arrays, failures])
+
+
+def _check_columns(book: Book) -> None:
+    if book.defaults.get("exercise", "european") != "european":
+        raise InputError("--exercise is given, but vols are those of Europeans: leave it out")
+    given = book.columns.keys() | book.defaults.keys()
+    for needed in (("expiry", "days"), ("strike", "delta"), ("vol", "ask_vol")):
+        if given.isdisjoint(needed):
+            raise book.table.refusal(
+                f"has no {' or '.join(needed)}", f"give --column {needed[0]}=HEADER"
+            )
+    if "strike" in given:  # a vendor's deltas are then Greeks
+        book.columns.pop("delta", None)
 
 
 def _complete(values: Values, row: int) -> str | None:
@@ -167,13 +162,12 @@ def _delta(text: str) -> float | str | None:
     return size if 0 < abs(size) < 1 else None
 
 
-def _market(book: Book, values: Values) -> Market:
+def _market(book: Book, values: Values, rows: list[int]) -> Market:
     """A rate or a yield that differs by expiry makes a curve."""
 
     def level(name: str) -> Any:
-        pairs = {
-            (t, x) for t, x in zip(values["expiry"], values[name], strict=True) if x is not None
-        }
+        given = (row for row in rows if values[name][row] is not None)
+        pairs = {(values["expiry"][row], values[name][row]) for row in given}
         if len(levels := {x for _, x in pairs}) < 2 and not (name == "forward" and pairs):
             return levels.pop() if levels else book.defaults.get(name)
         if name == "spot" or len(dict(pairs)) < len(pairs):

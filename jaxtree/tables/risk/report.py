@@ -91,10 +91,8 @@ class _Case:
             self.outcome.warn(row, text)
 
     def position(self, row: int) -> dict[str, Any]:
-        status, message = self.outcome.failed.get(row) or (
-            "ok",
-            self._with_warnings(self.outcome.warned.get(row)),
-        )
+        sound = "ok", self._with_warnings(self.outcome.warned.get(row))
+        status, message = self.outcome.failed.get(row, sound)
         record = {"level": POSITION, "status": status, "message": message}
         if status != "ok":
             return record
