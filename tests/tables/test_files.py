@@ -23,7 +23,6 @@ from jaxtree.core.checks import InputError
 from jaxtree.io import unpacking
 from jaxtree.io.output import Format, Output
 from jaxtree.tables.book import open_book
-from jaxtree.tables.trades import groups
 
 TODAY = date(2027, 1, 15)
 CLEAN = (
@@ -41,7 +40,7 @@ def read(tmp_path, content, **options):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     book, found, messages = open_book(path, as_of=TODAY, **options), {}, {}
     for chunk, values, outcome in book.parsed():
-        for rows, (terms, market, *_) in groups(values, {}, len(chunk.numbers), outcome):
+        for rows, (terms, market, *_) in book.trades(values, range(len(chunk.numbers)), outcome):
             if hasattr(terms, "right") and hasattr(market, "spot"):
                 columns = (
                     terms.right,
@@ -184,7 +183,7 @@ def test_lists_of_sixty_lengths_make_few_shapes(tmp_path):
     ((chunk, values, outcome),) = book.parsed()
     shapes = [
         str(jax.tree.map(np.shape, trade))
-        for _, trade in groups(values, {}, len(chunk.numbers), outcome)
+        for _, trade in book.trades(values, range(len(chunk.numbers)), outcome)
     ]
     assert len(shapes) <= 9 and not outcome.failed
 
