@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from jaxtree.core.clock import Moment
+from jaxtree.core.clock import Clock, Moment
 from jaxtree.io.cells import Notation, is_blank
 from jaxtree.io.chains.quotes import underlying_of
 from jaxtree.io.chains.symbols import read_symbol, ticker
@@ -34,6 +34,17 @@ def read_dividends(given: Any, notation: Notation) -> dict[str, list[Dividend]]:
     found: dict[str, list[Dividend]] = {}
     for name, text in _by_underlying(given, True):
         found.setdefault(name, []).append(read_flag("dividend", text, partial(_dividend, notation)))
+    return found
+
+
+def coming_dividends(paid: list[Dividend], clock: Clock | None) -> list[list[float]]:
+    """As [years, cash]. A share trades without its dividend from the morning of the ex-date."""
+    found = []
+    for when, cash in paid:
+        if isinstance(when, float):
+            found.append([when, cash])
+        elif clock and clock.local(when).date() > clock.now.date():
+            found.append([clock.years(when), cash])
     return found
 
 

@@ -19,7 +19,7 @@ from jaxtree.markets.dividends import NEVER
 from jaxtree.markets.market import Market
 from jaxtree.tables.chains.listing import Listing
 from jaxtree.tables.chains.survey import Survey
-from jaxtree.tables.underlyings import ANY
+from jaxtree.tables.underlyings import ANY, coming_dividends
 
 
 def rows_by(*columns: Iterable[Any]) -> dict[tuple[Any, ...], np.ndarray]:
@@ -107,15 +107,9 @@ class Markets:
         return table
 
     def dividends_until(self, underlying: str, clock: Clock | None, years: float) -> list[Any]:
-        """A share trades without its dividend from the morning of the ex-date."""
         given = self.terms.dividends
         shared = given.get(ANY, []) if self.survey.is_served(underlying) else []
-        found = []
-        for when, cash in given.get(underlying) or shared:
-            if isinstance(when, float):
-                found.append([when, cash])
-            elif clock and clock.local(when).date() > clock.now.date():
-                found.append([clock.years(when), cash])
+        found = coming_dividends(given.get(underlying) or shared, clock)
         return sorted(pair for pair in found if pair[0] <= years + SAME_DATE)
 
     def closures(self, rows: Listing) -> Closures | None:

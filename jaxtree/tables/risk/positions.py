@@ -24,7 +24,13 @@ from jaxtree.tables.risk.instruments import (
     take_kind,
     underlyings,
 )
-from jaxtree.tables.underlyings import ANY, one_for_several, read_dividends, read_spots
+from jaxtree.tables.underlyings import (
+    ANY,
+    coming_dividends,
+    one_for_several,
+    read_dividends,
+    read_spots,
+)
 
 OWN_FIELDS = (
     "quantity",
@@ -166,14 +172,7 @@ class Positions:
         for name, paid in flags.items():
             if clock is None and not all(isinstance(when, float) for when, _ in paid):
                 raise InputError("--dividend has a date, so give --as-of DATE, to count from")
-            coming[name] = [
-                [when if clock is None or isinstance(when, float) else clock.years(when), cash]
-                for when, cash in paid
-                # A share trades without its dividend from the morning of the ex-date.
-                if clock is None
-                or isinstance(when, float)
-                or clock.local(when).date() > clock.now.date()
-            ]
+            coming[name] = coming_dividends(paid, clock)
         served = set()
         for row in held:
             name = self.underlyings[row]

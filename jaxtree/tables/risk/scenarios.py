@@ -1,5 +1,6 @@
 """Revalue positions in full under shifts of the spot, the vol and the date."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from datetime import timedelta
 from functools import partial
@@ -76,14 +77,15 @@ def revalue(
     positions: Positions, pricer: Pricer, scenarios: Sequence[Scenario], names: Sequence[str]
 ) -> dict[Scenario, Revaluation]:
     """The scenarios that differ only in the spot are one sweep, and so share a rollback."""
-    ladder = sorted({each.spot_shift for each in scenarios})
+    ladders = defaultdict(set)
+    for each in scenarios:
+        ladders[each.vol_shift, each.days].add(each.spot_shift)
     found = {}
-    for vol_shift, days in dict.fromkeys(each[1:] for each in scenarios):
-        shifts = [x for x in ladder if Scenario(x, vol_shift, days) in scenarios]
-        for shift, each in zip(
-            shifts, _ladder(positions, pricer, shifts, vol_shift, days, names), strict=True
-        ):
-            found[Scenario(shift, vol_shift, days)] = each
+    for (vol_shift, days), ladder in ladders.items():
+        shifts = sorted(ladder)
+        revalued = _ladder(positions, pricer, shifts, vol_shift, days, names)
+        for shift, revaluation in zip(shifts, revalued, strict=True):
+            found[Scenario(shift, vol_shift, days)] = revaluation
     return found
 
 
