@@ -13,7 +13,7 @@ from jaxtree.contracts.payoff import Payoff
 from jaxtree.contracts.vanilla import Vanilla
 from jaxtree.core.checks import AccuracyWarning, InputError, InputWarning
 from jaxtree.core.clock import Clock
-from jaxtree.core.nodes import Offer, Walls
+from jaxtree.core.nodes import Nodes, Offer, Walls
 from jaxtree.lattices.default.accurate import Accurate
 from jaxtree.lattices.several_assets.simplex import FourBranch, Simplex
 from jaxtree.lattices.textbook.binomial import Binomial
@@ -63,6 +63,7 @@ __all__ = [
     "Market",
     "MarkovTrinomial",
     "MultiAsset",
+    "Nodes",
     "Offer",
     "Payoff",
     "Simplex",

@@ -28,7 +28,17 @@ def digital(
     div_yield: Numbers = 0.0,
     pays: str = "cash",
 ) -> Array:
-    """One unit of cash, e^-rT N(φ d2), or of the asset, S e^-qT N(φ d1), if in the money."""
+    """One unit of cash, e^-rT N(φ d2), or of the asset, S e^-qT N(φ d1), if in the money.
+
+    The other arguments are those of `black_scholes`.
+
+    Args:
+        pays: "cash" or "asset".
+
+    Example:
+        >>> print(jt.analytic.digital("call", 100, 105, 1, 0.05, 0.25).round(4))
+        0.4301
+    """
     greeks = black_scholes_greeks(right, spot, strike, expiry, rate, vol, div_yield)
     in_cash = single_choice("pays", pays, ("cash", "asset")) == "cash"
     return abs(greeks.strike_delta if in_cash else jnp.asarray(spot) * greeks.delta)
@@ -48,16 +58,27 @@ def barrier(
     level: Numbers,
     rebate: Numbers = 0.0,
 ) -> Array:
-    """A single barrier at `level`, watched continuously, with the conventions of `Barrier`.
+    """A single barrier, watched continuously, with the conventions of `Barrier`.
 
     By the method of images: paths that end alive are counted from the spot, less those from its
     mirror image level²/spot, weighted by (level/spot)^(2ν/σ²). This is Reiner and Rubinstein's
-    formula. It needs vol and time, and for a knock-out's rebate ν² + 2rσ² ≥ 0.
+    formula. It needs vol and time, and for a knock-out's rebate ν² + 2rσ² ≥ 0. The other arguments
+    are those of `black_scholes`.
+
+    Args:
+        barrier_type: "down-out", "up-out", "down-in" or "up-in".
+        level: The barrier's price.
+        rebate: Cash, paid at a knock-out's hit, or at expiry if a knock-in was never hit.
+
+    Example:
+        >>> terms = {"barrier_type": "down-out", "level": 90}
+        >>> print(jt.analytic.barrier("call", 100, 100, 1, 0.05, 0.25, **terms).round(4))
+        9.1112
     """
     types = "down-out", "up-out", "down-in", "up-in"
     barrier_type = single_choice("barrier_type", barrier_type, types)
     market = {"expiry": expiry, "rate": rate, "vol": vol, "div_yield": div_yield}
-    poison, sign, spot, strike, level, rebate, expiry, rate, vol, div_yield = checked(
+    nan_if_bad, sign, spot, strike, level, rebate, expiry, rate, vol, div_yield = checked(
         right=right, spot=spot, strike=strike, level=level, rebate=rebate, **market
     )
     side = 1 if barrier_type.startswith("down") else -1
@@ -89,12 +110,12 @@ def barrier(
     if barrier_type.endswith("in"):
         vanilla = black_scholes(sign, spot, strike, expiry, rate, vol, div_yield)
         untouched = rebate * discount * surviving(level, drift)
-        return poison * (vanilla + jnp.where(alive, untouched - out, 0))
+        return nan_if_bad * (vanilla + jnp.where(alive, untouched - out, 0))
     at_hit = sum(
         jnp.exp(gap * (drift + root) / vol**2 + log_ndtr(side * (gap + root * expiry) / deviation))
         for root in (jnp.sqrt(square), -jnp.sqrt(square))
     )
-    return poison * jnp.where(alive, out + rebate * at_hit, rebate)
+    return nan_if_bad * jnp.where(alive, out + rebate * at_hit, rebate)
 
 
 @in_float64
@@ -109,12 +130,21 @@ def geometric_asian(
     *,
     fixings: Numbers,
 ) -> Array:
-    """A fixed strike on the geometric mean of the spot at `fixings`, paid at expiry.
+    """A fixed strike on the geometric mean of the spot, paid at expiry.
 
     The mean is lognormal, with log mean ν mean(t) and log variance σ² mean(min(t_i, t_j)), so this
-    is Black's formula (Kemna and Vorst's result, for discrete fixings).
+    is Black's formula (Kemna and Vorst's result, for discrete fixings). The other arguments are
+    those of `black_scholes`.
+
+    Args:
+        fixings: Years from today, along a last axis.
+
+    Example:
+        >>> terms = {"fixings": [0.5, 1]}
+        >>> print(jt.analytic.geometric_asian("call", 100, 100, 1, 0.05, 0.25, **terms).round(4))
+        9.3503
     """
-    poison, spot, expiry, rate, vol, div_yield = checked(
+    nan_if_bad, spot, expiry, rate, vol, div_yield = checked(
         spot=spot, expiry=expiry, rate=rate, vol=vol, div_yield=div_yield
     )
     times = date_lists("fixings", fixings)
@@ -122,4 +152,4 @@ def geometric_asian(
     overlap = jnp.minimum(times[..., None], times[..., None, :]).mean((-1, -2))
     growth = (rate - div_yield - vol**2 / 2) * times.mean(-1) + vol**2 * overlap / 2
     undiscounted = black_scholes(right, spot * jnp.exp(growth), strike, overlap, 0.0, vol)
-    return poison * jnp.exp(-rate * expiry) * undiscounted
+    return nan_if_bad * jnp.exp(-rate * expiry) * undiscounted

@@ -25,10 +25,10 @@ def checked(**given: Numbers) -> list[Array]:
     }
     checks = [_check(name, value) for name, value in on_host(values).items()]
     enforce(checks)
-    poison = jnp.ones(())
+    nan_if_bad = jnp.ones(())
     for check in checks:
-        poison = poison * jnp.where(check.holds, 1, jnp.nan)
-    return [poison, *map(jnp.asarray, values.values())]
+        nan_if_bad = nan_if_bad * jnp.where(check.holds, 1, jnp.nan)
+    return [nan_if_bad, *map(jnp.asarray, values.values())]
 
 
 def _check(name: str, value: Numbers) -> Check:

@@ -20,11 +20,21 @@ def margrabe(
     """The right to give the second asset for the first, max(S₁ - S₂, 0).
 
     This is Black-Scholes in units of the second asset, with σ² = σ₁² - 2ρσ₁σ₂ + σ₂² (Margrabe).
-    The last axis of `spots`, `vols` and `div_yields` holds the two assets.
+
+    Args:
+        spots: Today's prices, of shape (..., 2).
+        expiry: Years from today.
+        vols: Annual fractions, of shape (..., 2).
+        corr: From -1 to 1.
+        div_yields: As `vols`, and continuously compounded.
+
+    Example:
+        >>> print(jt.analytic.margrabe([100, 95], 1, [0.2, 0.3], 0.4).round(4))
+        13.7768
     """
-    poison, spots, vols, corr, div_yields = _pair(spots, vols, corr, div_yields)
+    nan_if_bad, spots, vols, corr, div_yields = _pair(spots, vols, corr, div_yields)
     vol = _ratio_vol(vols, corr)
-    return poison * black_scholes(
+    return nan_if_bad * black_scholes(
         "call", spots[0], spots[1], expiry, div_yields[1], vol, div_yields[0]
     )
 
@@ -41,14 +51,22 @@ def stulz(
     div_yields: Numbers = 0.0,
     underlying: str = "max",
 ) -> Array:
-    """A call or put on the "max" or "min" of two assets (Stulz), laid out as for `margrabe`.
+    """A European call or put on the greater or the lesser of two assets (Stulz).
 
     Each asset is paid when it is both the extreme and in the money, and the strike when the
-    extreme is in the money. Each of those chances is a bivariate normal.
+    extreme is in the money. Each of those chances is a bivariate normal. The other arguments are
+    those of `black_scholes` and `margrabe`.
+
+    Args:
+        underlying: "max" or "min".
+
+    Example:
+        >>> print(jt.analytic.stulz("call", [100, 95], 100, 1, 0.05, [0.2, 0.3], 0.4).round(4))
+        17.1495
     """
     side = 1 if single_choice("underlying", underlying, ("max", "min")) == "max" else -1
     bad_pair, spots, vols, corr, div_yields = _pair(spots, vols, corr, div_yields)
-    poison, sign, strike, expiry, rate = checked(
+    nan_if_bad, sign, strike, expiry, rate = checked(
         right=right, strike=strike, expiry=expiry, rate=rate
     )
     # Floors far below rounding error stand in for the limits of no time, vol or strike.
@@ -66,15 +84,19 @@ def stulz(
         for i, j in ((0, 1), (1, 0))
     )
     both = _bivariate(-side * (d1[0] - vols[0] * root), -side * (d1[1] - vols[1] * root), corr)
-    return bad_pair * poison * sign * (received - cash * jnp.where(sign == side, 1 - both, both))
+    return (
+        bad_pair * nan_if_bad * sign * (received - cash * jnp.where(sign == side, 1 - both, both))
+    )
 
 
 def _pair(spots: Numbers, vols: Numbers, corr: Numbers, div_yields: Numbers) -> list[Numbers]:
     given = {"spots": spots, "vols": vols, "div_yields": div_yields}
-    poison, *pairs = checked(**{name: per_asset(name, value, 2) for name, value in given.items()})
+    nan_if_bad, *pairs = checked(
+        **{name: per_asset(name, value, 2) for name, value in given.items()}
+    )
     bad_corr, corr = checked(corr=corr)
     spots, vols, div_yields = ([pair[..., 0], pair[..., 1]] for pair in pairs)
-    return [poison.prod(-1) * bad_corr, spots, vols, corr, div_yields]
+    return [nan_if_bad.prod(-1) * bad_corr, spots, vols, corr, div_yields]
 
 
 def _ratio_vol(vols: list[Array], corr: Array) -> Array:

@@ -47,6 +47,22 @@ def black_scholes(
     """A European call (φ = 1) or put (φ = -1): φ (S e^-qT N(φ d1) - K e^-rT N(φ d2)).
 
     With no vol or no time this is the discounted payoff at the forward. Black, Scholes and Merton.
+
+    Args:
+        right: "call" or "put"; or +1 or -1.
+        spot: Today's price.
+        strike: In the same money.
+        expiry: Years from today.
+        rate: An annual fraction, continuously compounded.
+        vol: An annual fraction.
+        div_yield: As `rate`.
+
+    Returns:
+        Money, in the broadcast shape of the arguments.
+
+    Example:
+        >>> print(jt.analytic.black_scholes("call", 100, [90, 100], 1, 0.05, 0.25).round(4))
+        [18.1408 12.336 ]
     """
     return black_scholes_greeks(right, spot, strike, expiry, rate, vol, div_yield).price
 
@@ -61,8 +77,16 @@ def black_scholes_greeks(
     vol: Numbers,
     div_yield: Numbers = 0.0,
 ) -> BlackScholesGreeks:
-    """`black_scholes` and its derivatives, each by its own formula."""
-    poison, sign, spot, strike, expiry, rate, vol, div_yield = checked(
+    """`black_scholes` and its derivatives, each by its own formula. The arguments are the same.
+
+    Returns:
+        All the fields that a `Greeks` has for one asset, in the same units.
+
+    Example:
+        >>> print(jt.analytic.black_scholes_greeks("call", 100, 100, 1, 0.05, 0.25).delta.round(4))
+        0.6274
+    """
+    nan_if_bad, sign, spot, strike, expiry, rate, vol, div_yield = checked(
         right=right,
         spot=spot,
         strike=strike,
@@ -96,4 +120,4 @@ def black_scholes_greeks(
         strike_delta=-discount * in_cash,
         strike_gamma=density / (level**2 * deviation),
     )
-    return BlackScholesGreeks(*(greek * poison for greek in greeks))
+    return BlackScholesGreeks(*(greek * nan_if_bad for greek in greeks))

@@ -27,19 +27,30 @@ TAINT = 1
 
 
 class FixedPoint(Arithmetic):
-    """Signed words of `word_bits` (8 to 32), of which `frac_bits` lie after the point.
+    """Two's-complement fixed point, bit for bit as a hardware datapath computes it.
 
-    The host computes in float64, and rounds half to even: the discounted weights, as signed words
-    of `weight_bits` (the word length unless given) with `weight_frac_bits` (two fewer), and the
-    tables of payoffs, exercise values, rebates and interpolation weights.
-
-    The datapath has only integers. For each node it sums weight × value at full width, rounds
-    once by `rounding` ("truncate", "half_up" or "half_even"), fits the word by `overflow`
-    ("saturate" or "wrap"), and then compares and selects. All but `overflow` may be arrays, which
-    broadcast with the trades.
+    The host computes in float64, and rounds half to even: the discounted weights, and the tables of
+    payoffs, exercise values, rebates and interpolation weights. The datapath has only integers. For
+    each node it sums weight × value at full width, rounds once, fits the word, and then compares
+    and selects.
 
     An overflow that reaches the price gives an `AccuracyWarning` with the datapath's result, or
-    NaN under `jit`. Differentiating is an error.
+    NaN under `jit`. Differentiating is an error. All arguments but `overflow` may be arrays, which
+    broadcast with the trades.
+
+    Args:
+        word_bits: The length of a signed word, from 8 to 32.
+        frac_bits: How many of those lie after the point.
+        rounding: "truncate", "half_up" or "half_even".
+        overflow: "saturate" or "wrap".
+        weight_bits: The length of a weight; that of a word if not given.
+        weight_frac_bits: How many of those lie after the point; all but two if not given.
+
+    Example:
+        >>> put = jt.Vanilla("put", strike=100, expiry=1, exercise="american")
+        >>> market, words = jt.Market(100, 0.05, 0.25), jt.FixedPoint([32, 24], [20, 12])
+        >>> print(jt.price(put, market, jt.Binomial(500), arithmetic=words).round(4))
+        [7.9724 7.9714]
     """
 
     word_bits: Numbers

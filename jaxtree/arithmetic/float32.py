@@ -15,11 +15,16 @@ T = TypeVar("T")
 
 
 class Float32(Arithmetic):
-    """Half the memory, and the fast format of most GPUs. Errors are about 1e-6 of the spot.
+    """Slices in single precision, the fast format of most GPUs. Errors are about 1e-6 of the spot.
 
     Weights rounded to float32 do not sum to the discount factor, and that error would compound
     over the steps. So a step adds a small change to one branch's value instead:
     V + Σ w (V_b - V) - interest × V. Rounding then grows only as a random walk does.
+
+    Example:
+        >>> put = jt.Vanilla("put", strike=100, expiry=1, exercise="american")
+        >>> print(f"{jt.price(put, jt.Market(100, 0.05, 0.25), arithmetic=jt.Float32()):.3f}")
+        7.974
     """
 
     def narrow(self, terms: T) -> T:

@@ -27,28 +27,45 @@ from jaxtree.core.arguments import (
 from jaxtree.core.checks import Check, InputError, for_all, not_negative
 from jaxtree.core.interpolation import LogGrid, interpolate, table_weights, take
 from jaxtree.core.nodes import NOT_ON_OFFER, Nodes, Offer, TreeExtent, weighted_sum
-from jaxtree.core.terms import SAME_DATE, Numbers
+from jaxtree.core.terms import SAME_DATE, Numbers, with_fields
 
 # The grid of averages spans those of paths this many standard deviations from the forward.
 DEVIATIONS = 4.2
 
 
 class Asian(Option):
-    """Pays on the average A of the spot at `fixings` and of any `past_fixings`.
+    """An option on the average A of the spot on some dates, or over a window.
 
-    A call pays max(A - strike, 0) if `strike_type` is "fixed", and max(S - A, 0) at expiry if it
-    is "floating". `average` is "arithmetic" or "geometric". Today's spot counts only if 0 is
-    listed. Expiry may be after the last fixing. Early exercise pays on the average so far.
-
-    `weights` has one entry for each past fixing and then each other; they are equal if not given.
-    Fixings may be dated before today, if `past_fixings` or their `past_average` is given. With
-    `window`, [start, end], in place of fixings the average is continuous, to within about 1e-6 of
-    the spot. If that has begun, `past_average` is the average so far.
+    A fixed-strike call pays max(A - strike, 0), and a floating one max(S - A, 0) at expiry. Early
+    exercise pays on the average so far.
 
     The state is the average so far (Hull and White's method), on a grid that follows its likely
-    range from one fixing to the next and is read with sixth-order polynomials. To study the
-    textbook method instead, give a `grid` of averages and `interpolation="linear"`; values are
-    flat beyond it. That can converge to the wrong price unless the grid is refined with the steps.
+    range from one fixing to the next and is read with sixth-order polynomials.
+
+    Args:
+        right: "call" or "put"; or +1 or -1, which may be traced.
+        strike: A price, in the spot's currency. Leave it out if it floats.
+        expiry: Years from today. It may be after the last fixing.
+        fixings: Rising times in years, along a last axis. Today's spot counts only if 0 is listed.
+            Times before today need `past_fixings` or `past_average`.
+        average: "arithmetic" or "geometric".
+        strike_type: "fixed" or "floating".
+        past_fixings: The prices that are already fixed, along a last axis.
+        exercise: "european", "american" or "bermudan".
+        exercise_times: A Bermudan's dates in years, along a last axis. Expiry is always one too.
+        grid: Rising averages to use as states, to study the textbook method. Values are flat beyond
+            them. It can converge to the wrong price unless it is refined with the steps.
+        interpolation: "polynomial", or the textbook's "linear".
+        first_exercise: The time from which an American may be exercised; today if not given.
+        weights: One for each past fixing and then each other. They are equal if not given.
+        window: [start, end] in years, in place of fixings, for a European on a continuous average.
+            It is right to about 1e-6 of the spot.
+        past_average: The average so far, of a schedule or a window that began before today.
+
+    Example:
+        >>> call = jt.Asian("call", 100, 1, fixings=np.arange(1, 13) / 12)
+        >>> print(jt.price(call, jt.Market(spot=100, rate=0.05, vol=0.25)).round(3))
+        7.312
     """
 
     right: Numbers
@@ -163,7 +180,7 @@ class Asian(Option):
         spacings = jnp.maximum(jnp.log(high / low), 2e-4) / (size - 1)
         centres = jnp.sqrt(low * high) * jnp.exp(spacings / 2)
         layout = lax.stop_gradient((centres, spacings, jnp.zeros(size)))
-        return eqx.tree_at(lambda asian: asian.layout, self, layout, is_leaf=lambda x: x is None)
+        return with_fields(self, layout=layout)
 
     def _log_grid(self, done: Array | int) -> LogGrid:
         assert self.layout is not None

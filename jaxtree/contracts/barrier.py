@@ -49,14 +49,29 @@ def level_touched(nodes: Nodes, lower: Numbers | None, upper: Numbers | None) ->
 class Barrier(Option):
     """A call or put that dies ("-out") or starts ("-in") when the spot reaches a barrier.
 
-    `barrier_type` starts with "down" (give `lower`), "up" (give `upper`) or "double" (give both).
-    Monitoring is continuous unless `monitoring_times` is given, and is limited to `window`,
-    [start, end], if that is given. A spot already past a watched barrier is a hit today.
+    A spot already past a watched barrier is a hit today. An American knock-out is worth
+    max(rebate, intrinsic) on the barrier, since its holder exercises just before. A knock-in cannot
+    be exercised before the hit. It has a state axis (not yet hit, hit) and does not use parity,
+    which fails under early exercise.
 
-    A knock-out's `rebate` is paid at the hit, and a knock-in's at expiry if it was never hit. An
-    American knock-out is worth max(rebate, intrinsic) on the barrier, since its holder exercises
-    just before. A knock-in cannot be exercised before the hit. It has a state axis (not yet hit,
-    hit) and does not use parity, which fails under early exercise.
+    Args:
+        right: "call" or "put"; or +1 or -1, which may be traced.
+        strike: A price, in the spot's currency.
+        expiry: Years from today.
+        barrier_type: "down-", "up-" or "double-", and then "out" or "in". One for the whole batch.
+        lower: The level of a down or double barrier.
+        upper: The level of an up or double barrier.
+        rebate: Cash. A knock-out pays it at the hit, and a knock-in at expiry if never hit.
+        exercise: "european", "american" or "bermudan".
+        exercise_times: A Bermudan's dates in years, along a last axis. Expiry is always one too.
+        monitoring_times: Years, along a last axis. Without them monitoring is continuous.
+        window: [start, end] in years, along a last axis. The barrier is watched only within it.
+        first_exercise: The time from which an American may be exercised; today if not given.
+
+    Example:
+        >>> calls = jt.Barrier("call", 100, 1, "down-out", lower=[80, 90])
+        >>> print(jt.price(calls, jt.Market(spot=100, rate=0.05, vol=0.25)).round(3))
+        [11.928  9.111]
     """
 
     right: Numbers

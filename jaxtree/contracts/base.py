@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -15,11 +16,17 @@ from jaxtree.core.terms import Numbers, Terms
 
 
 class Event(NamedTuple):
-    """Something that happens on given dates, each of which falls exactly on a step.
+    """Something that happens to a contract on given dates, each of which falls exactly on a step.
 
-    `action(nodes, index, after)` turns the values just after `times[index]` into those just
-    before it. A time of infinity never comes. `name` is the field to blame in an error. An event
-    is `smooth` if it leaves no kink or jump, and then needs no steps of its own.
+    Args:
+        name: The field to blame in an error, and the key of `Nodes.passed`.
+        times: Years from today, of shape (dates,). A time of infinity never comes.
+        action: `action(nodes, index, after)` turns the values just after `times[index]` into those
+            just before it, in the same shape.
+        smooth: True if it leaves no kink or jump, and so needs no steps of its own.
+
+    Example:
+        >>> coupons = jt.Event("coupons", [0.5, 1], lambda nodes, index, after: after + 2, True)
     """
 
     name: str
@@ -29,15 +36,38 @@ class Event(NamedTuple):
 
 
 class Contract(Terms):
-    """A product. Subclasses give `expiry` and `payoff`; the other hooks are optional.
+    """The base of every product. A subclass lists its fields, and gives `expiry` and `payoff`.
 
-    Hooks are called for one trade at a time, so there every field has only its own axes. The
-    exceptions are `checks`, `fits` and `in_market`, which see the whole batch.
+    The other hooks are optional. They are called for one trade at a time, so there every field is
+    a JAX array with only its own axes. The exceptions are `checks`, `fits` and `in_market`, which
+    see the whole batch. Values are money, with state axes first and then the axes of `nodes.spots`.
+
+    Attributes:
+        expiry: Years from today.
+        own_axes: For each field that holds one trade's list, such as its dates, how many of its
+            last axes are that list's. Other axes broadcast into a book.
+        first_state_decides: Set it if exercise is decided on state 0 alone, and the other states,
+            such as parts of the value, only follow. The `offer` then has a row for each state.
+        linear_tails: Set it if the value is linear in the spot far from today's, so that a narrower
+            band of nodes will do.
+
+    Example:
+        >>> class Annuity(jt.Contract):
+        ...     expiry: float
+        ...     income: float
+        ...
+        ...     def payoff(self, nodes):
+        ...         return 0 * nodes.spots
+        ...
+        ...     def flow(self, nodes, values):
+        ...         return self.income
+        >>> print(jt.price(Annuity(10, 5), jt.Market(spot=100, rate=0.05, vol=0.25)).round(3))
+        39.347
     """
 
     expiry: eqx.AbstractVar[Numbers]
 
-    # Far from today's spot the value is linear in it, so that a narrow band of nodes will do.
+    first_state_decides: ClassVar[bool] = False
     linear_tails: ClassVar[bool] = False
     # Whether it needs a market of several assets or of one; None if it takes either.
     several_assets: ClassVar[bool | None] = None
@@ -61,8 +91,37 @@ class Contract(Terms):
         return values
 
     def offer(self, nodes: Nodes) -> Offer | None:
-        """What exercise pays, if it is allowed at any moment."""
+        """What exercise pays, if it is allowed at any moment: most simply `nodes.offer(function)`.
+
+        It also stands just before every event, every wall and the expiry.
+        """
         return None
+
+    def flow(self, nodes: Nodes, values: Array) -> Array:
+        """What holding the contract gains per year, besides interest, when it is worth `values`.
+
+        It is the term f of ∂V/∂t + (Black and Scholes' terms) + f = 0: a continuous coupon, say,
+        less a hazard rate times the values. If it changes on a date, list that date in an event or
+        a window.
+        """
+        return jnp.zeros_like(values)
+
+    def has_flow(self) -> bool:
+        return type(self).flow is not Contract.flow
+
+    def decided(self, rule: Callable[[Array, Array], Array], held: Array, paid: Array) -> Array:
+        """The values after `rule`, which is some form of the greater of `held` and `paid`.
+
+        If the `first_state_decides`, the others are kept by the share in which it is. That share is
+        the rule's own derivative, and so allows for where between two nodes the boundary lies.
+        """
+        if not self.first_state_decides:
+            return rule(held, paid)
+        held, paid = jnp.broadcast_arrays(held, paid)
+        whole = held[0].astype(float)
+        first, kept = jax.jvp(lambda x: rule(x, paid[0]), (whole,), (jnp.ones_like(whole),))
+        taken = jnp.where(paid[1:] > NOT_ON_OFFER / 2, paid[1:], held[1:])
+        return jnp.concatenate([first[None], taken + kept * (held[1:] - taken)])
 
     def or_exercised(self, nodes: Nodes, held: Array, allowed: ArrayLike = True) -> Array:
         """The values with a last chance to take the `offer`, just before a date changes them.
@@ -71,7 +130,7 @@ class Contract(Terms):
         """
         if (offer := self.offer(nodes)) is None:
             return held
-        return nodes.or_paid(held, jnp.where(allowed, offer.value, NOT_ON_OFFER))
+        return self.decided(nodes.or_paid, held, jnp.where(allowed, offer.value, NOT_ON_OFFER))
 
     def exercisable(self) -> Numbers:
         """Whether this trade has an `offer`, in a batch where only some may."""

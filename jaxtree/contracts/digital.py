@@ -62,7 +62,20 @@ def _amount(pays: str, cash: Numbers | None) -> Numbers | None:
 
 
 class Digital(AllOrNothing):
-    """Pays `cash` (1 unless given) or the asset if it is in the money at expiry."""
+    """Pays cash, or one unit of the asset, if it is in the money at expiry.
+
+    Args:
+        right: "call" or "put"; or +1 or -1, which may be traced.
+        strike: A price, in the spot's currency.
+        expiry: Years from today.
+        pays: "cash" or "asset".
+        cash: The amount; 1 if not given.
+
+    Example:
+        >>> call = jt.Digital("call", 105, 1, cash=10)
+        >>> print(jt.price(call, jt.Market(spot=100, rate=0.05, vol=0.25)).round(3))
+        4.301
+    """
 
     right: Numbers
     strike: Numbers
@@ -105,10 +118,20 @@ class Digital(AllOrNothing):
 
 
 class Touch(AllOrNothing):
-    """Pays `cash` (1 unless given) or the asset if the spot ever reaches a barrier, or never does.
+    """Pays cash, or one unit of the asset, if the spot ever reaches a level, or if it never does.
 
-    `touch_type` is "one-touch-at-hit", "one-touch-at-expiry" or "no-touch". Give `lower`, `upper`
-    or both; they are watched continuously.
+    Args:
+        expiry: Years from today.
+        touch_type: "one-touch-at-hit", "one-touch-at-expiry" or "no-touch".
+        lower: A level under the spot, which is watched continuously.
+        upper: A level over the spot. Give either or both.
+        pays: "cash" or "asset".
+        cash: The amount; 1 if not given.
+
+    Example:
+        >>> touch = jt.Touch(1, "one-touch-at-hit", upper=120)
+        >>> print(jt.price(touch, jt.Market(spot=100, rate=0.05, vol=0.25)).round(3))
+        0.481
     """
 
     expiry: Numbers

@@ -25,7 +25,7 @@ from jaxtree.core.arguments import (
 from jaxtree.core.checks import Check, positive
 from jaxtree.core.interpolation import LogGrid, interpolate, take
 from jaxtree.core.nodes import Nodes, Offer, TreeExtent, Walls
-from jaxtree.core.terms import SAME_DATE, Numbers, is_traced
+from jaxtree.core.terms import SAME_DATE, Numbers, is_traced, with_fields
 
 # With dated monitoring, this many states lie short of today's extreme, for smoothing across it.
 SPARE_STATES = 4
@@ -44,16 +44,31 @@ class Extremes(NamedTuple):
 
 
 class Lookback(Option):
-    """Pays on the maximum or minimum of the spot.
+    """An option on the maximum or minimum of the spot.
 
-    With `strike_type` "floating" a call pays S - min and a put max - S. With "fixed" a call pays
-    max(max - strike, 0) and a put max(strike - min, 0). `running_extreme` is that maximum or
-    minimum so far, today's spot included; it is the spot unless given, and Greeks hold it fixed.
-    Monitoring is continuous unless `monitoring_times` is given.
+    A floating call pays S - min and a floating put max - S. A fixed call pays max(max - strike, 0)
+    and a fixed put max(strike - min, 0).
 
     The state is the extreme. Under continuous monitoring the default lattice instead counts the
     levels touched, since the mean extreme is the integral over levels of the chance of touching
     them. That removes the steps^-1/2 bias of a textbook lattice.
+
+    Args:
+        right: "call" or "put"; or +1 or -1, which may be traced.
+        strike: A price, in the spot's currency. Leave it out if it floats.
+        expiry: Years from today.
+        strike_type: "fixed" or "floating". By default it follows from whether there is a strike.
+        running_extreme: The maximum or minimum so far, today's spot included. It is the spot unless
+            given, and Greeks hold it fixed.
+        monitoring_times: Years, along a last axis. Without them monitoring is continuous.
+        exercise: "european", "american" or "bermudan".
+        exercise_times: A Bermudan's dates in years, along a last axis. Expiry is always one too.
+        first_exercise: The time from which an American may be exercised; today if not given.
+
+    Example:
+        >>> put = jt.Lookback("put", expiry=1, running_extreme=108)
+        >>> print(jt.price(put, jt.Market(spot=100, rate=0.05, vol=0.25)).round(2))
+        19.59
     """
 
     right: Numbers
@@ -95,14 +110,12 @@ class Lookback(Option):
         if self.running_extreme is not None:
             return self
         fixed = lax.stop_gradient(market.spot) if is_traced(market.spot) else market.spot
-        return eqx.tree_at(lambda c: c.running_extreme, self, fixed, is_leaf=lambda x: x is None)
+        return with_fields(self, running_extreme=fixed)
 
     def having_reached(self, spots: Numbers) -> Self:
         """With its running extreme moved to any of these known spots that lie beyond it."""
         beyond = self._side * (spots - self.running_extreme) > 0
-        return eqx.tree_at(
-            lambda c: c.running_extreme, self, np.where(beyond, spots, self.running_extreme)
-        )
+        return with_fields(self, running_extreme=np.where(beyond, spots, self.running_extreme))
 
     @property
     def _side(self) -> Numbers:
@@ -143,7 +156,7 @@ class Lookback(Option):
             gregory = np.r_[3 / 8, 7 / 6, 23 / 24, np.ones(count - 3)]
             paid = start + side * spacing * jnp.pad(jnp.cumsum(gregory * paid)[:-1], (1, 0))
         extremes = Extremes(spacing, paid, stride if counting else None)
-        return eqx.tree_at(lambda c: c.extremes, self, extremes, is_leaf=lambda x: x is None)
+        return with_fields(self, extremes=extremes)
 
     def _states(self) -> Extremes:
         assert self.extremes is not None

@@ -29,9 +29,23 @@ UNDERLYINGS = ("max", "min", "spread", "exchange", "basket", "geometric")
 class MultiAsset(Option):
     """A call, max(U - strike, 0), or a put on a function U of the spots of a `CorrelatedMarket`.
 
-    `underlying` is "max", "min", "basket" (Σ w S), "geometric" (Π S^w), or "spread", a basket
-    whose weights are (1, -1) unless given. Other weights are equal and sum to one unless given.
-    "exchange" is a spread, for use with a strike of zero. For any other function, use `Payoff`.
+    For any other function, use `Payoff`.
+
+    Args:
+        right: "call" or "put"; or +1 or -1, which may be traced.
+        strike: A price, in the spot's currency. It may be negative.
+        expiry: Years from today.
+        underlying: "max", "min", "basket" (Σ w S), "geometric" (Π S^w), or "spread", a basket whose
+            weights are (1, -1) unless given. "exchange" is a spread, for a strike of zero.
+        weights: One for each asset, along a last axis. By default they are equal and sum to one.
+        exercise: "european", "american" or "bermudan".
+        exercise_times: A Bermudan's dates in years, along a last axis. Expiry is always one too.
+        first_exercise: The time from which an American may be exercised; today if not given.
+
+    Example:
+        >>> pair = jt.CorrelatedMarket([100, 95], rate=0.05, vols=[0.2, 0.3], corr=0.4)
+        >>> print(jt.price(jt.MultiAsset("call", 100, 1, "max"), pair).round(3))
+        17.149
     """
 
     right: Numbers

@@ -17,14 +17,24 @@ from jaxtree.core.terms import Numbers
 class Payoff(Option):
     """Pays `function(spots, *parameters)` at expiry, or when exercised.
 
-    The function acts on each entry of an array and is written with `jax.numpy`. In a
-    `CorrelatedMarket`, `spots[i]` is the array of asset i. `parameters`
-    broadcast like any other field, and new values of them do not recompile; a new function does.
-
     The default lattice averages the function around each node, so kinks and jumps cost little
     accuracy and market Greeks are right. Derivatives in `parameters` are those of the function
-    itself, which miss a moving jump and, at second order, a moving kink. Early exercise at a peak
-    or a jump converges as steps^-1/2 unless `level` names that price, to put a node on it.
+    itself, which miss a moving jump and, at second order, a moving kink.
+
+    Args:
+        function: Acts on each entry of an array, and is written with `jax.numpy`. In a
+            `CorrelatedMarket`, `spots[i]` is the array of asset i. A new function compiles anew.
+        expiry: Years from today.
+        exercise: "european", "american" or "bermudan".
+        exercise_times: A Bermudan's dates in years, along a last axis. Expiry is always one too.
+        parameters: Numbers or arrays, which broadcast as any field does and compile nothing anew.
+        level: A price to put a node on. Early exercise at a peak or a jump converges only as
+            steps^-1/2 unless it is named here.
+
+    Example:
+        >>> straddle = jt.Payoff(lambda spots, strike: abs(spots - strike), 1, parameters=[105])
+        >>> print(jt.price(straddle, jt.Market(spot=100, rate=0.05, vol=0.25)).round(3))
+        19.883
     """
 
     function: Callable[..., Array] = eqx.field(static=True)

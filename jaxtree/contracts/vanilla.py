@@ -22,12 +22,21 @@ from jaxtree.markets.market import CONVENTIONS
 
 
 class Vanilla(Option):
-    """A call, max(S - strike, 0), or a put, max(strike - S, 0).
+    """A call, which pays max(S - strike, 0), or a put, which pays max(strike - S, 0).
 
-    `right` is "call" or "put" and `exercise` is "european", "american" (today included) or
-    "bermudan" (at `exercise_times` and at expiry). Both may be arrays of names, for a mixed book.
-    An American may have a `first_exercise`. Times are years from today. With `model` "normal", as
-    the market must then have too, the strike may be negative.
+    Args:
+        right: "call" or "put"; or +1 or -1, which may be traced. An array makes a mixed book.
+        strike: A price, in the spot's currency.
+        expiry: Years from today.
+        exercise: "european", "american" or "bermudan", or an array of them.
+        exercise_times: A Bermudan's dates in years, along a last axis. Expiry is always one too.
+        first_exercise: The time from which an American may be exercised; today if not given.
+        model: "normal" allows a negative strike. The market must then be normal too.
+
+    Example:
+        >>> puts = jt.Vanilla("put", [90, 100, 110], expiry=1, exercise="american")
+        >>> print(jt.price(puts, jt.Market(spot=100, rate=0.05, vol=0.25)).round(3))
+        [ 3.959  7.974 13.743]
     """
 
     right: Numbers

@@ -12,7 +12,15 @@ _CALLED_THROUGH = ("jaxtree.", "equinox.")
 class InputError(ValueError):
     """An input that cannot be priced. The message names the field, the value and the remedy.
 
-    `faulty` marks the entries at fault, when only some of an array are.
+    Attributes:
+        faulty: Marks the entries at fault, when only some of an array are.
+
+    Example:
+        >>> try:
+        ...     jt.Market(spot=[100, -5], rate=0.05, vol=0.25)
+        ... except jt.InputError as error:
+        ...     print(error, error.faulty)
+        spot is -5: give a finite number above zero (at index 1) [False  True]
     """
 
     def __init__(self, message: str, check: "Check | None" = None) -> None:
@@ -32,8 +40,15 @@ class TooLarge(InputError):
 class AccuracyWarning(UserWarning):
     """A result that the lattice could not resolve to its tolerance.
 
-    `errors` has the estimated error of each price that it concerns, and zero for the others.
-    `greek_errors` has the same for each trade's worst Greek, as a share of its typical size.
+    Attributes:
+        errors: The estimated error of each price that it concerns, in money, and zero for the
+            others. It has the shape of the prices.
+        greek_errors: The same for each trade's worst Greek, as a share of its typical size.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=jt.AccuracyWarning):
+        ...     price = jt.price(jt.Vanilla("put", 100, 1), jt.Market(100, 0.05, 0.25))
     """
 
     def __init__(
@@ -47,7 +62,15 @@ class AccuracyWarning(UserWarning):
 
 
 class InputWarning(UserWarning):
-    """An input that is valid, but probably not what was meant."""
+    """An input that is valid, but probably not what was meant.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     market = jt.Market(spot=100, rate=0.05, vol=25)
+        >>> print(caught[0].message)
+        vol is 25, or 2500%: for 25% give 0.25. Rates and vols are fractions, not percentages
+    """
 
 
 class TableWarning(InputWarning):

@@ -23,16 +23,25 @@ _running: ContextVar[tuple["Clock", ...]] = ContextVar("clocks", default=())
 
 
 class Clock:
-    """Counts years from the moment `as_of`. In a `with` block, dates work wherever a time does.
+    """Counts years from a moment. In a `with` block, dates work wherever a time does.
 
-    A date with no time means the close, `expiry_time`, and two such dates are whole days apart.
-    Midnight counts as no time, since that is how spreadsheets, pandas and Yahoo write a date.
-    `expiry_time` may end in the exchange's zone, as "15:30 Asia/Kolkata" does; if not, that is New
-    York's. A timestamp with no zone is in the exchange's.
+    A date with no time means the close, and two such dates are whole days apart. Midnight counts as
+    no time, since that is how spreadsheets, pandas and Yahoo write a date.
 
-    `day_count` is "actual/365", "actual/360" or "business". Under the last, a year is 252 trading
-    days of the exchange `calendar`. Variance accrues on those alone, and a `Market` made in the
-    block earns interest on every day, as Actual/365.
+    Args:
+        as_of: A date or a timestamp, as ISO text or a type of Python, NumPy or pandas. A timestamp
+            with no zone is in the exchange's.
+        day_count: "actual/365", "actual/360" or "business". Under the last a year is 252 trading
+            days, on which alone variance accrues, while a `Market` made in the block earns
+            interest on every day, as Actual/365.
+        expiry_time: The close. It may end in the exchange's zone, as "15:30 Asia/Kolkata" does; if
+            not, that is New York's.
+        calendar: The exchange whose trading days count, by its code in the `holidays` package.
+
+    Example:
+        >>> with jt.Clock("2027-01-04"):
+        ...     print(jt.Vanilla("put", 100, "2027-03-18"))
+        Vanilla(right='put', strike=100, expiry=0.2, exercise='european')
     """
 
     def __init__(

@@ -22,10 +22,16 @@ FAR = 1e100
 
 
 class Offer(NamedTuple):
-    """What early exercise pays.
+    """What early exercise pays at each node. `Nodes.offer` makes one from a function of the spot.
 
-    `gain` is `value` less the present value of being paid it a step later instead. Where it is
-    not positive, waiting is never worse.
+    Args:
+        value: Money, in the shape of the values or one that broadcasts to it.
+        gain: `value` less the present value of being paid it a step later instead. Where it is not
+            positive, waiting is never worse.
+
+    Example:
+        >>> def offer(self, nodes):
+        ...     return nodes.offer(lambda spots: self.strike - spots)
     """
 
     value: Array
@@ -33,12 +39,23 @@ class Offer(NamedTuple):
 
 
 class Walls(NamedTuple):
-    """Price levels watched continuously, over the whole life or a `window` of [start, end]."""
+    """Price levels that are watched continuously. `Contract.hit` says what reaching one pays.
+
+    Args:
+        lower: A level under the spot, or None.
+        upper: A level over the spot, or None.
+        window: [start, end] in years, if they are not watched over the whole life.
+        ladder: For lookbacks: only one of the two is real, and each further state has a wall of its
+            own beyond it.
+
+    Example:
+        >>> def walls(self):
+        ...     return jt.Walls(upper=self.cap, window=jnp.stack([self.vesting, self.expiry]))
+    """
 
     lower: Array | None = None
     upper: Array | None = None
     window: Array | None = None
-    # Only one of the two is real, and each further state has a wall of its own beyond it.
     ladder: bool = False
 
     @classmethod
@@ -106,18 +123,28 @@ def weighted_sum(weights: Sequence[Array], values: Sequence[Array]) -> Array:
 
 
 class Nodes(Module):
-    """The nodes of a time slice. Values on them have state axes first, then the axes of `spots`.
+    """The nodes of one time slice, as a contract's hooks are given them.
 
     A kink or jump that falls between nodes makes a price oscillate with the step count. So a
-    contract makes its decisions through these methods rather than `jnp.maximum` and `jnp.where`:
-    here they are the plain comparisons of a textbook tree, and the default lattice overrides them
-    with versions that account for where between the nodes the decision flips.
+    contract makes its decisions through these methods rather than `jnp.maximum` and `jnp.where`.
+    On a textbook tree they are plain comparisons. The default lattice allows for where between two
+    nodes the decision flips, so their arguments should be smooth near that point.
+
+    Attributes:
+        time: Years from today.
+        spots: The price at each node, of shape (nodes,). With several assets, the first axis is
+            theirs.
+        passed: For each event's name, how many of its dates have come.
+
+    Example:
+        >>> def payoff(self, nodes):
+        ...     return nodes.above(self.strike, nodes.spots - self.strike, 0.0)
     """
 
     time: Array
     spots: Array
     move: Move
-    passed: dict[str, Array]  # for each event's name, how many of its dates have come
+    passed: dict[str, Array]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -156,7 +183,7 @@ class Nodes(Module):
         return Offer(value, gain)
 
     def maximum(self, first: ArrayLike, second: ArrayLike, grids: int = 0) -> Array:
-        """The last `grids` state axes sample a continuous state, so a kink may cross them too."""
+        """The greater of two values. The last `grids` state axes may have a kink across them."""
         # jnp.maximum also propagates NaN, which takes twice as long.
         return jnp.where(jnp.less(first, second), second, first)
 

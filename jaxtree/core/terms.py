@@ -1,5 +1,6 @@
 """The base of markets and contracts: pytrees of numbers that broadcast and check themselves."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
@@ -37,6 +38,13 @@ class Module(eqx.Module):
 
     def _shown(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.repr}
+
+
+def with_fields(module: T, **fields: Any) -> T:
+    """A copy with other values. It is unchecked, and so fit for traced and static fields alike."""
+    changed = copy.copy(module)
+    vars(changed).update(fields)
+    return changed
 
 
 class _QuicklyBuilt(type(eqx.Module)):  # type: ignore[misc]

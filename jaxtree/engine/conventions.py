@@ -1,8 +1,7 @@
 """Restate a trade under a market's conventions as one that a lognormal tree can roll back."""
 
-import copy
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,21 +14,12 @@ from jaxtree.contracts.digital import Digital
 from jaxtree.contracts.escrowed import OnEscrowedShare
 from jaxtree.contracts.vanilla import Vanilla
 from jaxtree.core.checks import Check, InputError
-from jaxtree.core.terms import SAME_DATE
+from jaxtree.core.terms import SAME_DATE, with_fields
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.market import Market
 
-T = TypeVar("T")
-
 # A normal price is a lognormal one that is shifted by this many of its standard deviations.
 SHIFT = 1e4
-
-
-def with_fields(terms: T, **fields: Any) -> T:
-    """Unchecked, and so fit for traced values and static fields alike."""
-    changed = copy.copy(terms)
-    vars(changed).update(fields)
-    return changed
 
 
 def needs_restating(market: Any) -> bool:

@@ -18,14 +18,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtree.arithmetic.base import Arithmetic
 from jaxtree.contracts.base import Contract, Event
-from jaxtree.core.nodes import ON_WALL, Nodes, Offer, Walls
+from jaxtree.core.checks import InputError
+from jaxtree.core.nodes import NOT_ON_OFFER, ON_WALL, Nodes, Offer, Walls
 from jaxtree.core.slicing import computed_once
 from jaxtree.core.terms import SAME_DATE, Module
+from jaxtree.engine.flows import less_flow, with_flow
 from jaxtree.lattices.base import Dates, Tree
 from jaxtree.lattices.timeline import first_index
 from jaxtree.markets.dividends import DividendSchedule
@@ -77,19 +80,23 @@ class Schedule(Module):
             return reached
         return reached & _watching(walls, nodes.time) & tree.takes_time(step)
 
-    def held(self, tree: Tree, later: Array, moment: Moment) -> tuple[Nodes, Array, Offer | None]:
-        """A step's nodes, their values if the contract is held through it, and any offer."""
-        arithmetic = self.arithmetic
-        nodes = arithmetic.nodes(arithmetic.narrow(tree.nodes(*moment)))
-        values = arithmetic.expectation(tree, later, moment.step)
-        return nodes, values, arithmetic.narrow(self.contract).offer(nodes)
-
     def step(self, tree: Tree, later: Array, moment: Moment) -> Array:
         """The values at the start of a step, after any event."""
-        nodes, values, offer = self.held(tree, later, moment)
-        if offer is not None:
-            side = self.contract.exercise_side()
-            values = tree.exercise(nodes, values, offer, side, later, moment.step)
+        arithmetic, step = self.arithmetic, moment.step
+        nodes = arithmetic.nodes(arithmetic.narrow(tree.nodes(*moment)))
+        contract = arithmetic.narrow(self.contract)
+        values = arithmetic.expectation(tree, later, step)
+        if contract.has_flow():
+            values = with_flow(contract, tree, nodes, values, later, step)
+        if (offer := _offer(contract, tree, nodes, step)) is not None:
+            side, gain = self.contract.exercise_side(), offer.gain
+            if contract.first_state_decides:
+                gain = jnp.broadcast_to(gain, values.shape)[0]
+
+            def exercise(held: Array, paid: Array) -> Array:
+                return tree.exercise(nodes, held, Offer(paid, gain), side, later, step)
+
+            values = contract.decided(exercise, values, offer.value)
         if self.contract.walls() is None:
             return values
         hit = self.arithmetic.encode(self._touched(nodes, values))
@@ -106,7 +113,7 @@ class Schedule(Module):
         nodes = tree.nodes(tree.first, {name: dates.sum() for name, dates in due.items()})
         dropped = spots if self.dividends is None else self.dividends.today(spots)
         points = tree.points(nodes, dropped)
-        on_nodes, offer = contract.offer(nodes), contract.offer(points)
+        on_nodes, offer = (self._deciding_offer(tree, x, tree.first) for x in (nodes, points))
         watched = walls and walls.only_if(_watching(walls, jnp.zeros(())))
         values = tree.read(values, dropped, on_nodes and offer and (on_nodes, offer), watched)
         values = jnp.where(contract.expiry > 0, values, self._payoff(points))
@@ -122,11 +129,18 @@ class Schedule(Module):
             )
             if (early := contract.offer(cum)) is not None:
                 alive = watched is None or watched.depth(spots) > 0
-                values = jnp.where(
-                    (dropped < spots) & alive, cum.maximum(values, early.value), values
-                )
+                exercised = contract.decided(cum.maximum, values, early.value)
+                values = jnp.where((dropped < spots) & alive, exercised, values)
         offer = jax.tree.map(lambda x: jnp.broadcast_to(x, values.shape), offer)
         return jax.tree.map(contract.initial_state, (values, offer))
+
+    def _deciding_offer(self, tree: Tree, nodes: Nodes, step: Any) -> Offer | None:
+        """The offer, with none in the states that only follow the first one's decision."""
+        offer = _offer(self.contract, tree, nodes, step)
+        if offer is None or not self.contract.first_state_decides:
+            return offer
+        first = (np.arange(len(offer.value)) == 0).reshape(-1, *[1] * (offer.value.ndim - 1))
+        return Offer(jnp.where(first, offer.value, NOT_ON_OFFER), jnp.where(first, offer.gain, 0))
 
     def _payoff(self, nodes: Nodes) -> Array:
         # With the weights' derivatives from the start, JAX need not retrace each loop to find them.
@@ -137,7 +151,7 @@ class Schedule(Module):
         if contract.allows_for_exercise:
             return paid
         sharp = tree.points(nodes, nodes.spots)
-        if (offer := contract.offer(sharp)) is None:
+        if (offer := self._deciding_offer(tree, sharp, tree.first)) is None:
             return paid
         # A payoff that already covers the offer must be left to dip below it when smoothed.
         falls_short = offer.value - contract.payoff(sharp) > 1e-9 * abs(offer.value)
@@ -148,7 +162,9 @@ class Schedule(Module):
         hit = self.contract.hit(nodes, values, touching)
         if self.contract.allows_for_exercise or (offer := self.contract.offer(nodes)) is None:
             return hit
-        return jnp.where(touching & (hit < offer.value), offer.value, hit)
+        return self.contract.decided(
+            lambda lost, paid: jnp.where(touching & (lost < paid), paid, lost), hit, offer.value
+        )
 
     def _walled(self, nodes: Nodes, values: Array) -> Array:
         """Apply any walls that stand just before now, to values that may jump at them."""
@@ -217,6 +233,14 @@ class Schedule(Module):
         watched = walls.only_if(_watching(walls, nodes.time))
         inside = tree.reread(after, moment.step, nodes.spots, watched)
         return jnp.where(watched.depth(nodes.spots) > 0, inside, values)
+
+
+def _offer(contract: Contract, tree: Tree, nodes: Nodes, step: Any) -> Offer | None:
+    if (offer := contract.offer(nodes)) is None:
+        return None
+    if contract.first_state_decides and jnp.ndim(offer.value) <= len(nodes.shape):
+        raise InputError("first_state_decides is set: give an offer with a row for each state")
+    return less_flow(contract, tree, nodes, offer, step) if contract.has_flow() else offer
 
 
 def _watching(walls: Walls, time: Array) -> Array:

@@ -14,8 +14,7 @@ from jax import Array, lax
 
 from jaxtree.core.interpolation import table_weights, take
 from jaxtree.core.nodes import weighted_sum
-from jaxtree.core.terms import SAME_DATE
-from jaxtree.engine.conventions import with_fields
+from jaxtree.core.terms import SAME_DATE, with_fields
 from jaxtree.markets.market import Market
 
 # The longest expiry is cut into at least this many periods, of this many steps each.

@@ -5,7 +5,6 @@ from functools import partial, reduce
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from jaxtree.contracts.base import Contract
 from jaxtree.core.arguments import check_dates
 from jaxtree.core.checks import Check
 from jaxtree.core.nodes import Offer
+from jaxtree.core.terms import with_fields
 from jaxtree.engine.conventions import convention_checks, restated
 from jaxtree.engine.events import Schedule
 from jaxtree.engine.side_by_side import roll_side_by_side
@@ -97,7 +97,7 @@ class _Reading(NamedTuple):
 
 
 def in_strike_units(trade: Trade, lattice: Lattice) -> bool:
-    scales = trade.contract.strike_degree() is not None
+    scales = trade.contract.strike_degree() is not None and not trade.contract.has_flow()
     return scales and lattice.shares and trade.market.is_scale_free()
 
 
@@ -110,7 +110,7 @@ def per_unit(trade: Trade, lattice: Lattice, today: ArrayLike = 0.0) -> tuple[Tr
         strike = contract.strike  # type: ignore[attr-defined]
         unit = strike + lax.stop_gradient(jnp.where(strike == 0, 1e-10 * spots, 0))
         spots, scale = spots / unit, unit if contract.strike_degree() else scale
-        contract = eqx.tree_at(lambda terms: terms.strike, contract, jnp.ones(()))
+        contract = with_fields(contract, strike=jnp.ones(()))
     return trade._replace(contract=contract), spots, scale * factor
 
 

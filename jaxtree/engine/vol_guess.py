@@ -2,18 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtree.core.terms import SAME_DATE, Numbers
+from jaxtree.core.terms import SAME_DATE, Numbers, with_fields
 from jaxtree.engine.valuation import Trade
 from jaxtree.lattices.default.smoothing import normal_density, normal_step
 
 
 def with_vol(trade: Trade, vol: Numbers) -> Trade:
-    return eqx.tree_at(lambda each: each.market.vol, trade, vol)
+    return trade._replace(market=with_fields(trade.market, vol=vol))
 
 
 def floor_between(trade: Trade, years: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxtree.core.terms import Numbers
 from jaxtree.engine.sweeps import as_one_point
-from jaxtree.engine.valuation import Trade, judged_by, valuation
+from jaxtree.engine.valuation import Trade, Valuation, judged_by, valuation
 from jaxtree.engine.vol_guess import Black, floor_between, with_vol
 from jaxtree.lattices.base import Lattice
 
@@ -48,7 +48,7 @@ class Quote(NamedTuple):
     known_vega: Numbers = 0.0
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
     tries: Array
     trial: Array  # the next vol to price, or the answer; zero asks for the price with no vol
     low: Array
@@ -61,113 +61,164 @@ class _Search(NamedTuple):
     found: Array
 
 
-def measure_implied(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str, Array], Array]:
-    """Secant steps on the log of the time value, within a shrinking bracket.
+class Problem(NamedTuple):
+    """What is known of a quote before any lattice has priced it."""
 
-    They start from Black's vol, or from a known quote's. The last step is not priced if it is so
-    short that even a poor slope would do, so that a vol takes two or three prices.
-    """
-    quote, known_price, known_vol, known_vega = trade.quote
-    option: Any = trade.contract
-    spot, zero = trade.market.spot, jnp.zeros(())
-    tolerance, years = TOLERANCE * spot, jnp.maximum(option.expiry, 1e-12)
-    most = MOST_DEVIATION / jnp.sqrt(years)
-    black = Black.of(trade, years)
-    least, at_most = floor_between(trade, years)
-    may_be_floor = quote <= at_most + 1e-5 * spot
-    intrinsic = jnp.where(option.exercisable(), option.right * (spot - option.strike), 0)
+    quote: Array
+    spot: Array
+    years: Array
+    black: Black
+    least: Array  # a lower bound on the price with no vol
+    may_be_floor: Array  # whether the quote is too near that bound to do without the price itself
+    intrinsic: Array
     # Beside the exercise boundary the time value grows as a square, rather than exponentially.
-    deep = (intrinsic > 0) & (intrinsic >= least) & (quote - least < least - black.least)
+    deep: Array
 
-    # The vol lies between Black's for the price, and Black's for the time value.
-    prices = jnp.stack([quote, known_price])
-    lifted = prices - jnp.maximum(least - black.least, 0)
-    whole, own = jax.vmap(jax.vmap(black.vol))(jnp.stack([prices, lifted]))
-    guess, theirs = whole + jnp.where(intrinsic >= least, SHARE_TODAY, SHARE_LATER) * (own - whole)
-    # Black's change of vol from a known quote, scaled to agree with the vega known there.
-    moved = known_vol + (guess - theirs) * black.vega(theirs) / known_vega
-    start = jnp.where((moved > known_vol / 2) & (moved < 2 * known_vol), moved, guess)
-
-    def unfinished(search: _Search) -> Array:
-        hopeless = ~(quote > search.floor + tolerance) & (search.tries > 0)
-        narrow = search.high - search.low < 1e-13 * search.high
-        alive = (option.expiry > 0) & (quote > 0) & (quote >= intrinsic - tolerance)
-        return alive & ~(hopeless | narrow | search.found) & (search.tries < MOST_ITERATIONS)
-
-    def step(search: _Search) -> _Search:
-        vol = search.trial
-        value = valuation(with_vol(trade, vol), lattice, root, zero)
-        price, miss, flat = value.price[0], value.price[0] - quote, vol == 0
-        floor = jnp.where(flat, price, search.floor)
-        # A textbook tree has no price when the vol is too low for its drift.
-        low, high = jnp.where(miss > 0, search.low, vol), jnp.where(miss > 0, vol, search.high)
-        shares = (x / (quote - floor) for x in (miss, search.miss))
-        here, before = (jnp.where(deep, 2 * jnp.sqrt(1 + x) - 2, jnp.log1p(x)) for x in shares)
-        secant, chord = (
-            (search.vol > 0) & (search.miss != miss),
-            jnp.where(search.vol > 0, vol - search.vol, 0),
-        )
-        slope = jnp.where(secant, (here - before) / chord, black.vega(vol) / (price - floor))
-        # Black's curvature carries the slope from the middle of the chord to that of the step.
-        bend = jnp.where(deep, 0, black.bend(vol - chord / 2) - slope)
-        slope *= jnp.exp(jnp.clip(bend * (chord - here / slope) / 2, -0.5, 0.5))
-        trial = jnp.where(flat, start, vol - here / slope)
-        # Every fourth late step bisects, in case the secant is only creeping.
-        trusted = (trial > low) & (trial < high) & ((search.tries < 8) | (search.tries % 4 > 0))
-        fallback = jnp.where(high < most, (low + high) / 2, jnp.minimum(2 * low + 0.05, most))
-
-        # How wrong the slope may be: as far as the option is unlike Black's, and the chord long.
-        # A price barely above its floor may sit on a kink, and gets no credit.
-        unlike = 0.02 + abs(miss / search.miss) + abs(least - black.least) / (quote - floor)
-        span = abs(chord / vol)
-        noise = jnp.where(value.noisy_greeks[0] > 0, BOUNDARY_NOISE, VEGA_NOISE)
-        noise += (floor > 0) * jnp.minimum(1, (3e-4 * spot / (quote - floor)) ** 2)
-        curvature = 0.3 * (span * (1 + vol**2 * years) + abs(before)) ** 2
-        of_secant = noise + unlike * (span + abs(before)) + curvature
-        slope_error = jnp.where(secant, of_secant, jnp.where(black.is_exact, 0.02, 1))
-        exact = ~flat & (abs(miss) <= tolerance)
-        near = lattice.extrapolates & ~flat & trusted & (abs(miss) * slope_error <= 2 * tolerance)
-        near &= quote - floor > 1e-6 * spot
-        trial = jnp.where(exact, vol, jnp.where(trusted, trial, fallback))
-        vol, miss = jnp.where(flat, search.vol, vol), jnp.where(flat, search.miss, miss)
-        vega, error = slope * (quote - floor), value.error[0]
-        return _Search(
-            search.tries + 1, trial, low, high, vol, miss, vega, floor, error, exact | near
+    @classmethod
+    def of(cls, trade: Trade) -> "Problem":
+        option: Any = trade.contract
+        quote, spot, years = trade.quote.price, trade.market.spot, jnp.maximum(option.expiry, 1e-12)
+        black, (least, at_most) = Black.of(trade, years), floor_between(trade, years)
+        intrinsic = jnp.where(option.exercisable(), option.right * (spot - option.strike), 0)
+        deep = (intrinsic > 0) & (intrinsic >= least) & (quote - least < least - black.least)
+        return cls(
+            quote, spot, years, black, least, quote <= at_most + 1e-5 * spot, intrinsic, deep
         )
 
-    floor = jnp.where(may_be_floor, intrinsic, least)
-    same = (known_vol > 0) & (known_price == quote)
-    end = lax.while_loop(
-        unfinished,
-        step,
-        _Search(
-            tries=jnp.array(0),
-            trial=jnp.where(same, known_vol, jnp.where(may_be_floor, 0, start)),
-            low=zero,
-            high=most,
-            vol=known_vol,
-            miss=jnp.where(known_vol > 0, known_price - quote, jnp.inf),
-            vega=known_vega,
-            floor=floor,
-            error=zero,
-            found=same,
-        ),
+    @property
+    def tolerance(self) -> Array:
+        return TOLERANCE * self.spot
+
+    @property
+    def most_vol(self) -> Array:
+        return MOST_DEVIATION / jnp.sqrt(self.years)
+
+    def first_vol(self, known: Quote) -> Array:
+        """Between Black's for the price and Black's for the time value, or near a known vol."""
+        black, prices = self.black, jnp.stack([self.quote, known.known_price])
+        lifted = prices - jnp.maximum(self.least - black.least, 0)
+        whole, own = jax.vmap(jax.vmap(black.vol))(jnp.stack([prices, lifted]))
+        share = jnp.where(self.intrinsic >= self.least, SHARE_TODAY, SHARE_LATER)
+        guess, theirs = whole + share * (own - whole)
+        # Black's change of vol from a known quote, scaled to agree with the vega known there.
+        vol = known.known_vol
+        moved = vol + (guess - theirs) * black.vega(theirs) / known.known_vega
+        return jnp.where((moved > vol / 2) & (moved < 2 * vol), moved, guess)
+
+
+def measure_implied(trade: Trade, lattice: Lattice, root: Array) -> tuple[dict[str, Array], Array]:
+    problem = Problem.of(trade)
+    end = search_vol(problem, trade, lattice, root)
+    code, amount = (
+        _status(end, problem, trade.contract.expiry),
+        judged_by(problem.quote, problem.spot),
     )
-    code = UNRESOLVED
-    for holds, status in (  # the last that holds wins
-        ((end.low >= most) & (end.miss < 0), ABOVE_UPPER_BOUND),
-        (end.found | (abs(end.miss) <= 4 * tolerance), OK),
-        (quote <= end.floor + tolerance, NO_TIME_VALUE),
-        (quote < end.floor - tolerance, BELOW_INTRINSIC),
-        (quote == 0, NO_QUOTE),
-        (option.expiry == 0, EXPIRED),
-    ):
-        code = jnp.where(holds, status, code)  # type: ignore[assignment]
     results = {
         "vol": jnp.where(code == OK, jnp.where(end.found, end.trial, end.vol), jnp.nan),
         "vega": end.vega,
         "code": jnp.asarray(code, float),
         "error": end.error,
-        "relative_error": jnp.where(code == OK, end.error / judged_by(quote, spot), 0),
+        "relative_error": jnp.where(code == OK, end.error / amount, 0),
     }
     return as_one_point(results)
+
+
+def search_vol(problem: Problem, trade: Trade, lattice: Lattice, root: Array) -> Search:
+    """Secant steps on the log of the time value, within a shrinking bracket.
+
+    They start from Black's vol, or from a known quote's. The last step is not priced if it is so
+    short that even a poor slope would do, so that a vol takes two or three prices.
+    """
+    zero = jnp.zeros(())
+    quote, known_price, known_vol, known_vega = trade.quote
+    first_vol, tolerance = problem.first_vol(trade.quote), problem.tolerance
+
+    def unfinished(search: Search) -> Array:
+        hopeless = ~(quote > search.floor + tolerance) & (search.tries > 0)
+        narrow = search.high - search.low < 1e-13 * search.high
+        alive = (trade.contract.expiry > 0) & (quote > 0) & (quote >= problem.intrinsic - tolerance)
+        return alive & ~(hopeless | narrow | search.found) & (search.tries < MOST_ITERATIONS)
+
+    def step(search: Search) -> Search:
+        value = valuation(with_vol(trade, search.trial), lattice, root, zero)
+        return _next(search, value, problem, first_vol, lattice.extrapolates)
+
+    same = (known_vol > 0) & (known_price == quote)
+    start = Search(
+        tries=jnp.array(0),
+        trial=jnp.where(same, known_vol, jnp.where(problem.may_be_floor, 0, first_vol)),
+        low=zero,
+        high=problem.most_vol,
+        vol=known_vol,
+        miss=jnp.where(known_vol > 0, known_price - quote, jnp.inf),
+        vega=known_vega,
+        floor=jnp.where(problem.may_be_floor, problem.intrinsic, problem.least),
+        error=zero,
+        found=same,
+    )
+    return lax.while_loop(unfinished, step, start)
+
+
+def _next(
+    search: Search, value: Valuation, problem: Problem, first_vol: Array, smooth: bool
+) -> Search:
+    """The search once its trial has that value. Only on a `smooth` lattice may it stop short."""
+    vol, quote, most = search.trial, problem.quote, problem.most_vol
+    price, miss, flat = value.price[0], value.price[0] - quote, vol == 0
+    floor = jnp.where(flat, price, search.floor)
+    # A textbook tree has no price when the vol is too low for its drift.
+    low, high = jnp.where(miss > 0, search.low, vol), jnp.where(miss > 0, vol, search.high)
+    gap, slope, slope_error = _secant(search, value, problem, floor)
+    trial = jnp.where(flat, first_vol, vol - gap / slope)
+    # Every fourth late step bisects, in case the secant is only creeping.
+    trusted = (trial > low) & (trial < high) & ((search.tries < 8) | (search.tries % 4 > 0))
+    fallback = jnp.where(high < most, (low + high) / 2, jnp.minimum(2 * low + 0.05, most))
+
+    exact = ~flat & (abs(miss) <= problem.tolerance)
+    near = smooth & ~flat & trusted & (abs(miss) * slope_error <= 2 * problem.tolerance)
+    near &= quote - floor > 1e-6 * problem.spot
+    trial = jnp.where(exact, vol, jnp.where(trusted, trial, fallback))
+    vol, miss = jnp.where(flat, search.vol, vol), jnp.where(flat, search.miss, miss)
+    vega, error = slope * (quote - floor), value.error[0]
+    return Search(search.tries + 1, trial, low, high, vol, miss, vega, floor, error, exact | near)
+
+
+def _secant(
+    search: Search, value: Valuation, problem: Problem, floor: Array
+) -> tuple[Array, Array, Array]:
+    """The miss on the search's scale, its slope in the vol, and by what share that may be wrong."""
+    vol, price, black, deep = search.trial, value.price[0], problem.black, problem.deep
+    miss, time_value = price - problem.quote, problem.quote - floor
+    shares = (x / time_value for x in (miss, search.miss))
+    here, before = (jnp.where(deep, 2 * jnp.sqrt(1 + x) - 2, jnp.log1p(x)) for x in shares)
+    has_chord = (search.vol > 0) & (search.miss != miss)
+    chord = jnp.where(search.vol > 0, vol - search.vol, 0)
+    slope = jnp.where(has_chord, (here - before) / chord, black.vega(vol) / (price - floor))
+    # Black's curvature carries the slope from the middle of the chord to that of the step.
+    bend = jnp.where(deep, 0, black.bend(vol - chord / 2) - slope)
+    slope *= jnp.exp(jnp.clip(bend * (chord - here / slope) / 2, -0.5, 0.5))
+
+    # It is wrong as far as the option is unlike Black's, and the chord long.
+    unlike = 0.02 + abs(miss / search.miss) + abs(problem.least - black.least) / time_value
+    span = abs(chord / vol)
+    noise = jnp.where(value.noisy_greeks[0] > 0, BOUNDARY_NOISE, VEGA_NOISE)
+    # A price barely above its floor may sit on a kink, and gets no credit.
+    noise += (floor > 0) * jnp.minimum(1, (3e-4 * problem.spot / time_value) ** 2)
+    curvature = 0.3 * (span * (1 + vol**2 * problem.years) + abs(before)) ** 2
+    of_chord = noise + unlike * (span + abs(before)) + curvature
+    return here, slope, jnp.where(has_chord, of_chord, jnp.where(black.is_exact, 0.02, 1))
+
+
+def _status(end: Search, problem: Problem, expiry: Array) -> Array:
+    quote, tolerance = problem.quote, problem.tolerance
+    code = jnp.asarray(UNRESOLVED)
+    for holds, status in (  # the last that holds wins
+        ((end.low >= problem.most_vol) & (end.miss < 0), ABOVE_UPPER_BOUND),
+        (end.found | (abs(end.miss) <= 4 * tolerance), OK),
+        (quote <= end.floor + tolerance, NO_TIME_VALUE),
+        (quote < end.floor - tolerance, BELOW_INTRINSIC),
+        (quote == 0, NO_QUOTE),
+        (expiry == 0, EXPIRED),
+    ):
+        code = jnp.where(holds, status, code)
+    return code

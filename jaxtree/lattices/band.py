@@ -268,6 +268,9 @@ class Band(Tree):
     def takes_time(self, step: Step) -> Array:
         return row(self.periods.takes_time, step.period)
 
+    def years(self, step: Step) -> Array | None:
+        return row(self.periods.years, step.period)
+
     def reread(self, values: Array, step: Step, spots: Array, walls: Walls | None) -> Array:
         return interpolate(self.log_grid(step), values, spots, walls, extend=True)
 

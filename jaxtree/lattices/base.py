@@ -1,7 +1,6 @@
 """What the rollback asks of a lattice, and what a lattice is told of a contract."""
 
 import abc
-import copy
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -17,7 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxtree.core.checks import InputError
 from jaxtree.core.nodes import Move, Nodes, Offer, TreeExtent, Walls
-from jaxtree.core.terms import Module
+from jaxtree.core.terms import Module, with_fields
 
 MAX_STEPS = 1_000_000
 
@@ -159,6 +158,10 @@ class Tree(Module):
         """False for a step that is only there to carry an event."""
         return jnp.array(True)
 
+    def years(self, step: Any) -> Array | None:
+        """The length of a step, if the tree has `successors` and can take a contract's flow."""
+        return None
+
     def covers(self, spots: Array) -> Array:
         """Which spots of a sweep can be read from this tree."""
         return jnp.ones(spots.shape[-1], bool)
@@ -194,9 +197,7 @@ class Lattice(Module):
 
     def in_gpu_layout(self) -> "Lattice":
         """This lattice for many trades at once, with no loop or choice that differs among them."""
-        lattice = copy.copy(self)
-        object.__setattr__(lattice, "side_by_side", True)
-        return lattice
+        return with_fields(self, side_by_side=True)
 
     def for_market(self, market: Any) -> "Lattice":
         """The lattice to use for this kind of market."""

@@ -21,10 +21,19 @@ LEAST_VARIANCE = 1e-10
 
 
 class CorrelatedMarket(AnyMarket):
-    """Lognormal assets whose Brownian motions have the correlation matrix `corr`.
+    """Up to twelve lognormal assets whose Brownian motions are correlated.
 
-    The last axis of `spots`, `vols` and `div_yields` runs over the assets, and a single number
-    stands for all of them. A single `corr` is that of every pair. Correlations of ±1 are valid.
+    Args:
+        spots: Today's prices, of shape (..., assets).
+        rate: An annual fraction, continuously compounded.
+        vols: Annual fractions, in the shape of `spots`; or one number for all.
+        corr: A matrix of shape (..., assets, assets), or one number for every pair. ±1 is valid.
+        div_yields: Given as `vols` is.
+
+    Example:
+        >>> print(jt.CorrelatedMarket([100, 95], rate=0.05, vols=[0.2, 0.3], corr=0.4).corr)
+        [[1.  0.4]
+         [0.4 1. ]]
     """
 
     spots: Numbers

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +15,7 @@ from jaxtree.core.arguments import (
 from jaxtree.core.checks import Check, InputError, finite, for_all
 from jaxtree.core.interpolation import take
 from jaxtree.core.slicing import computed_once, write
-from jaxtree.core.terms import Numbers, Terms
+from jaxtree.core.terms import Numbers, Terms, with_fields
 
 # Where pillars that only pad a curve begin: after any expiry.
 _NEVER = 1e4
@@ -31,11 +30,18 @@ def _pad_values(values: np.ndarray, count: int) -> np.ndarray:
 
 
 class Curve(Terms):
-    """A rate, yield or vol that depends on the maturity: `values[i]` applies up to `times[i]`.
+    """A rate, yield or vol that depends on the maturity.
 
-    The values are zero rates or implied vols. Between pillars the forward rate or forward vol is
-    constant, so that rate × time and vol² × time are linear. Beyond the last pillar its value
-    holds. The gradient of a price in `values` is its sensitivity to each pillar.
+    Between pillars the forward rate or forward vol is constant, so that rate × time and vol² × time
+    are linear. Beyond the last pillar its value holds. The gradient of a price in `values` is its
+    sensitivity to each pillar.
+
+    Args:
+        times: The pillars, as rising years, of shape (..., pillars).
+        values: The zero rate or implied vol up to each, as annual fractions, in the same shape.
+
+    Example:
+        >>> market = jt.Market(spot=100, rate=jt.Curve([0.5, 2], [0.03, 0.04]), vol=0.25)
     """
 
     times: Numbers
@@ -68,7 +74,7 @@ class Curve(Terms):
         yield for_all(Check(rising, message, (vols[..., 1:], times[..., 1:])))
 
     def shifted(self, amount: Array) -> "Curve":
-        return eqx.tree_at(lambda curve: curve.values, self, self.values + amount)
+        return with_fields(self, values=self.values + amount)
 
     def integral(self, start: Array, end: Array, power: int) -> Array:
         """The integral of the forward rate (power 1) or the forward variance (power 2)."""

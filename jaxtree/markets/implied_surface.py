@@ -42,11 +42,19 @@ class Arbitrage(NamedTuple):
 
 
 class ImpliedSurface:
-    """Black's vols in a market, whose own vol is not used. Make one with a `from_` method.
+    """Black's vols by strike and expiry, in a market whose own vol is not used.
 
-    Between strikes the total variance w = vol² × expiry is a natural cubic spline in
-    k = log(strike / forward), which goes on straight beyond them. At each k it is linear in time.
-    Gradients reach the vols, or whatever a function closes over, and the market.
+    Make one with a `from_` method. Between strikes the total variance w = vol² × expiry is a
+    natural cubic spline in k = log(strike / forward), which goes on straight beyond them. At each k
+    it is linear in time. Gradients reach the vols, or whatever a function closes over, and the
+    market.
+
+    Example:
+        >>> market, vols = jt.Market(100, 0.05, 0), [[0.24, 0.2, 0.19], [0.23, 0.2, 0.19]]
+        >>> surface = jt.ImpliedSurface.from_strikes(market, [0.5, 1], [80, 100, 125], vols)
+        >>> print(surface.vol(strike=90, expiry=0.75).round(4), surface.arbitrage())
+        0.2137 []
+        >>> smiling = market.replace(vol=surface.local_vol())
     """
 
     def __init__(self, market: Market, expiries: np.ndarray, variance: Any, quoted: Any) -> None:
@@ -65,7 +73,14 @@ class ImpliedSurface:
     def from_strikes(
         cls, market: Market, expiries: Any, strikes: Any, vols: Any
     ) -> "ImpliedSurface":
-        """`vols` has a row for each expiry. `strikes` is one rising list, or one for each row."""
+        """From vols at given strikes.
+
+        Args:
+            market: One lognormal market, with no dated dividends.
+            expiries: Rising years.
+            strikes: One rising list, or one for each expiry.
+            vols: Annual fractions, with a row for each expiry.
+        """
         times, rows = _expiries(expiries), _rows("vols", vols, expiries)
         shared = not np.ndim(strikes[0])
         lists = _rows("strikes", [strikes] * len(rows) if shared else strikes, expiries)
@@ -83,11 +98,16 @@ class ImpliedSurface:
         vols: Any,
         delta_type: str = "spot",
     ) -> "ImpliedSurface":
-        """As FX is quoted. `deltas` runs from low strikes to high: [-0.25, "atm", 0.25].
+        """From vols at given deltas, as FX is quoted.
 
-        "atm" is the strike of a straddle with no delta, and "forward" the forward. `delta_type` is
-        "spot" or "forward", with "-premium-adjusted" after it if so. Either it or `deltas` may
-        have an entry for each expiry.
+        Args:
+            market: One lognormal market, with no dated dividends.
+            expiries: Rising years.
+            deltas: From low strikes to high, as in [-0.25, "atm", 0.25]; or such a list for each
+                expiry. "atm" is the strike of a straddle with no delta, and "forward" the forward.
+            vols: Annual fractions, with a row for each expiry.
+            delta_type: "spot" or "forward", with "-premium-adjusted" after it if so; or one for
+                each expiry.
         """
         times, rows = _expiries(expiries), _rows("vols", vols, expiries)
         lists = deltas if np.ndim(np.array(deltas[0], object)) else [deltas] * len(rows)
@@ -104,7 +124,14 @@ class ImpliedSurface:
     def from_function(
         cls, market: Market, vol: Callable[[Array, Array], Array], until: Any
     ) -> "ImpliedSurface":
-        """`vol(strike, expiry)` takes single numbers and is twice differentiable by JAX."""
+        """From a formula, such as SSVI.
+
+        Args:
+            market: One lognormal market, with no dated dividends.
+            vol: `vol(strike, expiry)`, which takes single numbers and which JAX can differentiate
+                twice.
+            until: The last expiry that is needed, in years.
+        """
         times = _expiries([float(years("until", until))])
 
         def variance(market: Market, k: Array, time: Array) -> Array:
@@ -123,6 +150,7 @@ class ImpliedSurface:
 
     @in_float64
     def vol(self, strike: Numbers, expiry: Numbers) -> Array:
+        """The implied vol at strikes and expiries in years, which broadcast."""
         strike, time = jnp.broadcast_arrays(jnp.asarray(strike, float), years("expiry", expiry))
         k = jnp.log(strike / _forward(self.market, time))
         return jnp.sqrt(_dupire_terms(self.variance, k, time)[0] / time)
@@ -150,7 +178,11 @@ class ImpliedSurface:
 
     @in_float64
     def arbitrage(self) -> list[Arbitrage]:
-        """Within the quoted strikes, or three standard deviations for a function."""
+        """Where the density is negative ("butterfly"), or the variance falls ("calendar").
+
+        Each has a `kind`, an `expiry`, a `lowest_strike` and a `highest_strike`. It looks within
+        the quoted strikes, or three standard deviations for a function.
+        """
         times = self.expiries if self.quoted else self.expiries[-1] / 2 ** np.arange(6.0)[::-1]
         at_money = np.sqrt(_dupire_terms(self.variance, 0 * times, times)[0])
         ends = np.array(self.quoted or np.outer(at_money, [-3, 3]))

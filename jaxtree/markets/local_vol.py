@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,16 +14,25 @@ from jaxtree.core.arguments import (
 )
 from jaxtree.core.checks import Check, InputError, for_all, not_negative, positive
 from jaxtree.core.slicing import product
-from jaxtree.core.terms import Numbers, Terms
+from jaxtree.core.terms import Numbers, Terms, with_fields
 
 
 class LocalVol(Terms):
-    """σ(t, S): `values[i, j]` is the vol at `spots[j]` from `times[i - 1]` to `times[i]`.
+    """A vol σ(t, S) that depends on the time and the spot, for the `vol` of a `Market`.
 
     It is linear in log S between the spots and flat beyond them, and the last row holds after the
     last time. The default lattice spaces its nodes by the vol where they lie. A textbook one, and a
     continuous lookback, space them for the highest vol. Where σ² is too small to carry the drift
     across one node with positive weights, it is raised just enough; that vanishes as steps grow.
+
+    Args:
+        times: Rising years, at which each row ends.
+        spots: Rising prices.
+        values: Annual fractions, of shape (..., times, spots).
+
+    Example:
+        >>> skew = jt.LocalVol([0.5, 1], [80, 100, 120], [[0.32, 0.25, 0.22], [0.3, 0.25, 0.23]])
+        >>> market = jt.Market(spot=100, rate=0.05, vol=skew)
     """
 
     times: Numbers
@@ -48,7 +56,7 @@ class LocalVol(Terms):
         yield for_all(not_negative("vol", self.values), 2)
 
     def shifted(self, amount: Array) -> "LocalVol":
-        return eqx.tree_at(lambda surface: surface.values, self, self.values + amount)
+        return with_fields(self, values=self.values + amount)
 
     def _years(self, start: Array, end: Array) -> Array:
         """How much of each period each row covers."""

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxtree.core.arguments import numbers, optional, single_choice, years
 from jaxtree.core.checks import Check, InputError, finite, for_all, not_negative, positive
-from jaxtree.core.terms import Numbers, Terms
+from jaxtree.core.terms import Numbers, Terms, with_fields
 from jaxtree.markets.closures import Closures
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dividends import DividendSchedule, check_pairs, pad_pairs, pairs
@@ -67,20 +67,29 @@ class AnyMarket(Terms):
 
 
 class Market(AnyMarket):
-    """A lognormal asset: dS/S = (rate - div_yield) dt + vol dW.
+    """One lognormal asset: dS/S = (rate - div_yield) dt + vol dW.
 
-    Rates and vols are annual fractions, continuously compounded. Each is a number, an array or a
-    `Curve`, and the vol may be a `LocalVol`. `dividends` is [[time, cash], ...]: the spot
-    drops to max(S - cash, 0), and the vol applies to the whole spot. `proportional_dividends`
-    is [[time, fraction], ...]. `closures` comes from a running `Clock` of business days.
+    Args:
+        spot: Today's price.
+        rate: An annual fraction, continuously compounded; or a `Curve` of zero rates.
+        vol: An annual fraction, a `Curve` of implied vols, or a `LocalVol`.
+        div_yield: The dividend yield, foreign rate or borrowing cost, given as `rate` is.
+        dividends: [[years, cash], ...], along the last two axes. The spot drops to max(S - cash,
+            0).
+        proportional_dividends: [[years, fraction], ...] likewise.
+        dividend_model: Under "spot" the vol applies to the whole spot. "escrowed" sets aside the
+            cash dividends until expiry, and the vol applies to the rest.
+        underlying_type: "futures" makes the spot a futures price, which does not drift and which
+            rho holds fixed.
+        model: "normal" makes a futures price follow dF = vol dW. The vol is then money, and the
+            price may be negative.
+        settlement_lag: Years until the premium is paid and a deal at the spot settles.
+        delivery_lag: Years from exercise or expiry until payment. The same, unless given.
+        closures: An exchange's weekends and holidays. They come from a `Clock` of business days.
 
-    - `dividend_model` "escrowed" sets aside the cash dividends until expiry, and the vol then
-      applies to the rest of the spot.
-    - `underlying_type` "futures" makes the spot a futures price, which does not drift and which
-      rho holds fixed.
-    - `model` "normal" makes that dF = vol dW, with the vol in money. The price may be negative.
-    - `settlement_lag` is the time until the premium is paid and a deal at the spot settles, and
-      `delivery_lag` that from exercise or expiry until payment, which is the same unless given.
+    Example:
+        >>> jt.Market(spot=100, rate=0.05, vol=[0.2, 0.3], dividends=[[0.5, 1.5]])
+        Market(spot=100, rate=0.05, vol=[0.2, 0.3], div_yield=0, dividends=[[0.5, 1.5]])
     """
 
     spot: Numbers
@@ -221,7 +230,7 @@ class Market(AnyMarket):
                 return integral(level, 1, *span)
             on_all_days = self.closures.calendar_years
             if isinstance(level, Curve):
-                level = eqx.tree_at(lambda curve: curve.times, level, replace_fn=on_all_days)
+                level = with_fields(level, times=on_all_days(level.times))
             return integral(level, 1, *map(on_all_days, span))
 
         rate = carry(self.rate)
@@ -298,9 +307,7 @@ class Market(AnyMarket):
             level = getattr(self, name)
             return level.shifted(bumps[name]) if isinstance(level, Terms) else level + bumps[name]  # type: ignore[attr-defined]
 
-        return eqx.tree_at(
-            lambda m: [getattr(m, name) for name in bumps], self, [*map(bump, bumps)]
-        )
+        return with_fields(self, **{name: bump(name) for name in bumps})
 
 
 def _conventions(*given: str) -> tuple[str, ...]:

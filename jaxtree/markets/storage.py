@@ -25,9 +25,17 @@ _SINCE_2 |= {name: options[0] for name, options in CONVENTIONS.items()}
 
 
 def save_market(path: str | Path, market: Market, as_of: date | Clock | None = None) -> None:
-    """`as_of` is what its times count from. The file appears whole or not at all.
+    """Write a market as JSON. The file appears whole or not at all.
 
     It has the earliest version that can hold it, so that older releases can often read it too.
+
+    Args:
+        path: The file to write.
+        market: Any `Market`, with its curves or its local vol.
+        as_of: The date, or the `Clock`, that its times count from.
+
+    Example:
+        >>> jt.save_market("market.json", jt.Market(100, 0.05, 0.25), jt.Clock("2027-01-04"))
     """
 
     def plain(value: Any) -> Any:
@@ -53,6 +61,16 @@ def save_market(path: str | Path, market: Market, as_of: date | Clock | None = N
 
 
 def load_market(path: str | Path) -> Market:
+    """Read a market that this release or an earlier one saved.
+
+    Args:
+        path: A file from `save_market`, `jaxtree calibrate` or `jaxtree surface`.
+
+    Example:
+        >>> jt.save_market("market.json", jt.Market(100, 0.05, 0.25))
+        >>> jt.load_market("market.json")
+        Market(spot=100, rate=0.05, vol=0.25, div_yield=0)
+    """
     return read_market(Path(path))[0]
 
 

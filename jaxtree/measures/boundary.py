@@ -27,11 +27,7 @@ from jaxtree.runtime.run import run
 
 
 class Boundary(NamedTuple):
-    """At `times[..., i]` it is best to exercise when `lower[..., i] <= spot <= upper[..., i]`.
-
-    A put's `lower` is 0 and a call's `upper` is infinite, unless negative rates bound the region
-    on both sides. Both are NaN when no spot calls for exercise.
-    """
+    """At `times[..., i]` it is best to exercise when `lower[..., i] <= spot <= upper[..., i]`."""
 
     times: Array
     lower: Array
@@ -48,10 +44,27 @@ class Boundary(NamedTuple):
 def exercise_boundary(
     contract: Vanilla, market: Market, lattice: Accurate | None = None
 ) -> Boundary:
-    """The boundary at each step of the lattice, or at each date of a Bermudan before expiry.
+    """Where a call or put should be exercised early.
 
     It is found between nodes: for an American from the square root of the premium, which is
     linear there. It is within about 0.1% at the default steps, but for the last few before expiry.
+
+    Args:
+        contract: Americans, or else Bermudans.
+        market: Lognormal, with no escrow and no `delivery_lag`.
+        lattice: An `Accurate`, for other steps than the default.
+
+    Returns:
+        `times` in years, and the spots `lower` and `upper` between which to exercise then. Each has
+        the book's shape and a last axis: of steps, or of a Bermudan's dates. A put's `lower` is 0
+        and a call's `upper` is infinite, unless negative rates bound the region on both sides. Both
+        are NaN when no spot calls for exercise.
+
+    Example:
+        >>> put = jt.Vanilla("put", strike=100, expiry=1, exercise="american")
+        >>> times, lower, upper = jt.exercise_boundary(put, jt.Market(100, 0.05, 0.25))
+        >>> print(times[::100], upper[::100].round(1))
+        [0.   0.25 0.5  0.75] [74.9 76.6 79.  82.8]
     """
     book, chosen = prepare(Trade(contract, market), lattice)
     if not isinstance(contract, Vanilla) or not isinstance(chosen, Accurate):

@@ -38,6 +38,7 @@ NAMED = 5
 
 SWITCH_ON = 'add jax.config.update("jax_enable_x64", True) at the start of your program'
 MORE_STEPS = "use more steps, or a looser tolerance"
+MORE_BITS = "use more bits before the point"
 
 _KINDS = {"contract": Contract, "market": AnyMarket, "arithmetic": Arithmetic, "lattice": Lattice}
 
@@ -136,7 +137,7 @@ def warn_of_doubts(results: Results, lattice: Lattice) -> None:
     fault = f"are beyond the tolerance{where}: {how_far_off(errors.max(), shares.max())}"
     remedy = MORE_STEPS
     if errors.max() == np.inf:
-        fault, remedy = f"overflowed in fixed point{where}", "use more bits before the point"
+        fault, remedy = f"overflowed in fixed point{where}", MORE_BITS
     message = f"{count} of {errors.size} prices {fault}: {remedy}"
     warnings.warn(AccuracyWarning(message, errors, shares), stacklevel=users_stack_level())
 

@@ -26,16 +26,23 @@ from jaxtree.runtime.user_code import user_code
 
 
 class GoldenVectors(NamedTuple):
-    """Signed words, with one row per step from expiry back to today.
+    """The result of `golden_vectors`: signed words, with a row per step from expiry back to today.
 
-    Step n makes `slices[n + 1]` from `slices[n]`. Slices and tables include the ghost nodes at
-    their ends, which keep their values. Along each axis, node i takes its first branch from node
-    i + `shifts[n]`, and its other branches from the nodes after that.
+    Slices and tables include the ghost nodes at their ends, which keep their values.
+
+    Attributes:
+        weights: The discounted weight of each branch, of shape (steps, branches).
+        shifts: Along each axis, node i takes its first branch from node i + shift, and its other
+            branches from the nodes after that.
+        tables: "spots", as floats, and any of "exercise", "walls" and "hit".
+        slices: That at expiry, and then the result of each step.
+        format: The `FixedPoint` that they are in.
+        price: In money.
     """
 
     weights: np.ndarray
     shifts: np.ndarray
-    tables: dict[str, np.ndarray]  # spots (as floats), and any of: exercise, walls, hit
+    tables: dict[str, np.ndarray]
     slices: np.ndarray
     format: FixedPoint
     price: float
@@ -73,7 +80,26 @@ class GoldenVectors(NamedTuple):
 def golden_vectors(
     contract: Contract, market: AnyMarket, lattice: Lattice, arithmetic: FixedPoint
 ) -> GoldenVectors:
-    """For one trade on one tree. A step that only carries an event has the weights (1, 0, ...)."""
+    """Every word of one fixed-point rollback, for testing a hardware design against.
+
+    A step that only carries an event has the weights (1, 0, ...).
+
+    Args:
+        contract: One trade.
+        market: One market, with no dated dividends and no local vol.
+        lattice: One textbook tree, with no mirror.
+        arithmetic: One format.
+
+    Returns:
+        A `GoldenVectors`.
+
+    Example:
+        >>> put = jt.Vanilla("put", strike=100, expiry=1, exercise="american")
+        >>> market, words = jt.Market(100, 0.05, 0.25), jt.FixedPoint(16, 8)
+        >>> vectors = jt.golden_vectors(put, market, jt.Binomial(12), words)
+        >>> print(vectors.weights[0], vectors.price)
+        [7981 8335] 7.8828125
+    """
     trade = Trade(contract, market, arithmetic)
     if batch_shape(trade) or not isinstance(arithmetic, FixedPoint):
         raise InputError("golden vectors are for one trade in one FixedPoint format: pick one")

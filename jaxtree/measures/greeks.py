@@ -19,7 +19,7 @@ from jaxtree.core.arguments import choice
 from jaxtree.core.checks import AccuracyWarning, InputError
 from jaxtree.core.display import as_columns
 from jaxtree.core.precision import as_result
-from jaxtree.core.terms import Module
+from jaxtree.core.terms import Module, with_fields
 from jaxtree.engine.valuation import Trade, Valuation, valuation
 from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.default.accurate import Accurate
@@ -40,24 +40,39 @@ MISSED_JUMP = (
 
 
 class Greeks(Module):
-    """Plain derivatives of the price: per 1.00 of vol, rate or yield, and per year.
+    """The result of `greeks`. Each field has the book's shape, and is a plain derivative.
 
     With several assets, delta, vega and div_rho have a last axis of assets, and gamma has two.
+
+    Attributes:
+        price: In money.
+        delta: Per 1 of the spot.
+        gamma: The change of delta per 1 of the spot.
+        vega: Per 1.00 of vol. A curve or a local vol shifts in parallel.
+        rho: Per 1.00 of the rate, with the yield held fixed.
+        div_rho: Per 1.00 of the yield.
+        theta: Per year, as today moves towards every date of the trade.
+        corr_vega: [..., i, j] is per 1.00 of the correlation of assets i and j.
+        vanna: The change of delta per 1.00 of vol, if asked for.
+        volga: The change of vega per 1.00 of vol, if asked for.
+        strike_delta: Per 1 of the strike, if asked for.
+        strike_gamma: The change of that per 1 of the strike, if asked for.
+        errors: Another `Greeks`, with an estimate of each number's error, if asked for.
     """
 
     price: Array
     delta: Array
     gamma: Array
     vega: Array
-    rho: Array  # with the yield held fixed
+    rho: Array
     div_rho: Array
-    theta: Array  # as today moves towards every date of the trade
-    corr_vega: Array | None = None  # [i, j] is per 1.00 of the correlation of assets i and j
+    theta: Array
+    corr_vega: Array | None = None
     vanna: Array | None = None
     volga: Array | None = None
     strike_delta: Array | None = None
     strike_gamma: Array | None = None
-    errors: "Greeks | None" = eqx.field(default=None, repr=False)  # estimates, if asked for
+    errors: "Greeks | None" = eqx.field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """A flat column for each Greek, as a DataFrame takes them: `delta`, or `delta_0` and on."""
@@ -89,13 +104,29 @@ def greeks(
     mesh: Mesh | None = None,
     batch: int | None = None,
 ) -> Greeks:
-    """The price and Greeks of every trade. Arguments and errors are those of `price`.
-
-    `extra` asks for any of "vanna", "volga", "strike_delta" and "strike_gamma". With `errors`, the
-    result's `errors` has an estimate of the absolute error of each number, as from `estimate`.
+    """The price and Greeks of every trade, by automatic differentiation.
 
     On a textbook lattice, delta and gamma come from the neighbours of today's node, and the rest
     are derivatives of the textbook number, which oscillate with the steps.
+
+    Args:
+        contract: As for `price`.
+        market: As for `price`.
+        lattice: As for `price`.
+        extra: Any of "vanna", "volga", "strike_delta" and "strike_gamma".
+        errors: Whether to estimate the absolute error of each number, as `estimate` does.
+        arithmetic: `Float32()`; float64 if not given.
+        mesh: As for `price`.
+        batch: As for `price`.
+
+    Returns:
+        A `Greeks`.
+
+    Example:
+        >>> put = jt.Vanilla("put", strike=100, expiry=1, exercise="american")
+        >>> found = jt.greeks(put, jt.Market(spot=100, rate=0.05, vol=0.25))
+        >>> print(found.delta.round(4), found.gamma.round(4), found.in_desk_units().vega.round(3))
+        -0.4095 0.0177 0.379
     """
     names = choice("extra", [extra] if isinstance(extra, str) else list(extra), EXTRA).tolist()
     if isinstance(lattice, EqualSteps) and (refused := {"volga", "strike_gamma"} & set(names)):
@@ -161,7 +192,7 @@ class MeasureGreeks:
         def value(spot: Array = zero, strike: Array | None = None, **bumps: Array) -> Valuation:
             contract, market, arithmetic, _ = trade
             if strike is not None:
-                contract = eqx.tree_at(lambda c: c.strike, contract, replace_fn=strike.__add__)
+                contract = with_fields(contract, strike=strike + contract.strike)  # type: ignore[attr-defined]
             market = market.bumped(
                 spot=spot, **{BUMPS[g]: x for g, x in bumps.items() if g in BUMPS}
             )
@@ -204,7 +235,7 @@ def _of_several_assets(
 
     def by_spots(market: CorrelatedMarket, today: Array) -> tuple[Array, Any]:
         def price(spots: Array) -> tuple[Array, Valuation]:
-            moved = eqx.tree_at(lambda m: m.spots, market, spots)
+            moved = with_fields(market, spots=spots)
             value = valuation(trade._replace(market=moved), lattice, root, today)
             return _with_gap(value), value
 

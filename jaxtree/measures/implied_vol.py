@@ -38,9 +38,19 @@ from jaxtree.runtime.run import run, run_refined
 
 
 class ImpliedVol(Module):
-    """`vol` is NaN unless the status is "ok". `code` indexes `STATUSES`, for use under `jit`.
+    """The result of `implied_vol`. Each field has the broadcast shape of the quotes and the book.
 
-    Where several vols fit, `lowest` and `highest` are two of them. They carry no derivative.
+    Attributes:
+        vol: An annual fraction, or money in a normal market. It is NaN unless the status is "ok".
+        status: "ok"; "below_intrinsic", less than the option is worth with no vol; "no_time_value",
+            equal to that, so that a range of vols fits; "above_upper_bound", more than any vol
+            gives; "expired"; "no_quote", for NaN or zero; "unresolved", if the lattice has no price
+            or jumps over the quote, or traced input is bad; "no_vol_fits" or "several_vols_fit",
+            for a digital, a barrier or the like, whose price may fall with the vol.
+        ok: Whether the status is "ok".
+        code: The status as an integer, for use under `jit`.
+        lowest: The lowest vol that fits, for contracts other than calls and puts.
+        highest: The highest. Neither carries a derivative.
     """
 
     vol: Array
@@ -74,26 +84,31 @@ def implied_vol(
     between: tuple[float, float] | None = None,
     mesh: Mesh | None = None,
 ) -> ImpliedVol:
-    """The flat vol at which `price` returns each quote. The market's own vol is not used.
-
-    A quote with no vol gets the reason as its status:
-
-    - "below_intrinsic": less than the option is worth with no vol at all
-    - "no_time_value": equal to that, so that a range of vols fits
-    - "above_upper_bound": more than any vol gives
-    - "expired", and "no_quote" for NaN or zero
-    - "unresolved": the lattice has no price, or jumps over the quote; or traced input is bad
-    - "no_vol_fits" and "several_vols_fit": for a digital, a barrier or the like, whose price may
-      fall with the vol. `between`, (lowest, highest), limits the search and so can choose one.
+    """The flat vol at which `price` returns each quote, to 4e-9 of the spot for a call or put.
 
     A call or put takes two or three prices. Anything else takes about sixty, as do the normal
     model, a `first_exercise`, a `delivery_lag` and a search `between` limits.
 
     It warns, as `price` does, if the price at a vol that it found is beyond the tolerance.
-
-    Several quotes of one option, given along an axis of their own, share their work.
-
     Derivatives are by the implicit function theorem, and are zero where there is no vol.
+
+    Args:
+        quotes: Prices, which broadcast with the book. Several quotes of one option, given along an
+            axis of their own, share their work.
+        contract: Any on one asset.
+        market: Its own vol is not used.
+        lattice: As for `price`.
+        between: (lowest, highest), to limit the search and so choose among several vols.
+        mesh: As for `price`.
+
+    Returns:
+        An `ImpliedVol`. A quote with no vol gets the reason as its status, and is no error.
+
+    Example:
+        >>> puts = jt.Vanilla("put", strike=[100, 130], expiry=1, exercise="american")
+        >>> found = jt.implied_vol([9.0, 29.0], puts, jt.Market(spot=100, rate=0.05, vol=0))
+        >>> print(found.vol.round(4), found.status)
+        [0.2771    nan] ['ok' 'below_intrinsic']
     """
     book, lattice = prepare(Trade(contract, market), lattice)
     if not isinstance(market, Market):

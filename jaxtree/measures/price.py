@@ -42,16 +42,30 @@ def price(
     mesh: Mesh | None = None,
     batch: int | None = None,
 ) -> Array:
-    """The price of every trade, in the broadcast shape of the contract's and market's fields.
-
-    The default lattice is `Accurate()`, and the default arithmetic float64. The trades are shared
-    among the cores (see `configure`), or the devices of a `mesh`. Each rolls back `batch` trades
-    side by side: by default one on a CPU, and many on a GPU. The result is a JAX array, or a NumPy
-    one if JAX is in 32-bit mode.
+    """The price of every trade.
 
     Bad input raises `InputError`, and a price that the lattice could not resolve warns. Under
     `jit`, `vmap` or `grad` values are not known in time for that, nor for adding steps: a bad
     trade is NaN there, and so are its derivatives.
+
+    Args:
+        contract: One trade, or a book of them whose fields are arrays.
+        market: A `Market` or a `CorrelatedMarket`. Its fields broadcast with the contract's.
+        lattice: `Accurate()` if not given.
+        arithmetic: `Float32()` or a `FixedPoint`; float64 if not given.
+        mesh: Devices to share the trades among. Without it they are shared among the cores.
+        batch: How many trades to roll back side by side: by default one on a CPU, and on a GPU as
+            many as memory allows.
+
+    Returns:
+        Money, in the broadcast shape of all the fields. It is a NumPy array, or a JAX one if
+        `jax_enable_x64` is on.
+
+    Example:
+        >>> puts = jt.Vanilla("put", [90, 100, 110], expiry=[[0.5], [1]], exercise="american")
+        >>> print(jt.price(puts, jt.Market(spot=100, rate=0.05, vol=0.25)).round(3))
+        [[ 2.281  6.022 12.119]
+         [ 3.959  7.974 13.743]]
     """
     book = Trade(contract, market, arithmetic or FLOAT64)
     return as_result(measured(measure_price, book, lattice, mesh, batch)["price"])
@@ -64,10 +78,25 @@ def estimate(
     *,
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """`price`, with an estimate of its absolute error that is usually ten or more times too large.
+    """The price, with an estimate of its error that is usually ten or more times too large.
 
     It is the estimate that decides on finer trees, but it never warns, and it is there under `jit`
     too. With several assets it adds the change from halving the steps. It is not a bound.
+
+    Args:
+        contract: As for `price`.
+        market: As for `price`.
+        lattice: An `Accurate`. Other lattices have no estimate.
+        mesh: As for `price`.
+
+    Returns:
+        `price` and `error`, both in money and in the book's shape.
+
+    Example:
+        >>> put = jt.Vanilla("put", strike=100, expiry=1, exercise="american")
+        >>> price, error = jt.estimate(put, jt.Market(spot=100, rate=0.05, vol=0.25))
+        >>> print(f"{price:.4f} ± {error:.4f}")
+        7.9745 ± 0.0003
     """
     check_estimable(lattice)
     book, chosen = prepare(Trade(contract, market), lattice)

@@ -35,10 +35,25 @@ class Portfolio(NamedTuple):
 
 
 def replicate(contract: Contract, market: CorrelatedMarket, lattice: Simplex) -> Portfolio:
-    """What to hold today to have the contract's value after each of the k + 1 branches.
+    """What to hold today, so as to have the contract's value after each branch of the first step.
 
     It costs the price, unless exercising today is worth more than holding on. With a singular
     covariance some assets are redundant, and the holdings of those are arbitrary.
+
+    Args:
+        contract: Any on several assets.
+        market: As for `price`.
+        lattice: One tree, with no mirror.
+
+    Returns:
+        `holdings`, the units of each asset along a last axis, with dividends reinvested; and
+        `bond`, the money lent at the rate.
+
+    Example:
+        >>> pair = jt.CorrelatedMarket([100, 95], rate=0.05, vols=[0.2, 0.3], corr=0.4)
+        >>> holdings, bond = jt.replicate(jt.MultiAsset("put", 5, 1, "spread"), pair, jt.Simplex(4))
+        >>> print(holdings.round(3), bond.round(3))
+        [-0.538  0.575] 10.19
     """
     if not isinstance(lattice, Simplex) or lattice.mirror or (lattice.orientations or 1) > 1:
         raise InputError(f"lattice is {lattice!r}: only a single Simplex tree can replicate")

@@ -28,7 +28,7 @@ MOST_BYTES = 256_000_000
 _ENTRY = re.compile(r"[0-9a-f]{64}")
 
 # Settings that leave compiled code as it is. Every other one is part of the key.
-_HARMLESS = re.compile(r"_log|traceback|_cache|explain|enable_x64")
+_HARMLESS = re.compile(r"_log|traceback|_cache|explain|enable_x64|num_cpu_devices")
 
 
 def entry_name(program: Any, device: Any) -> str:

@@ -96,9 +96,10 @@ def _measure_rows(
         batch = batch or rows_that_fit(one_row, first, lattice.memory_limit)
         results = _map_rows(one_row, varying, rows.count, mesh, batch)
 
-    poison = book.nan_unless_valid()
+    nan_if_bad = book.nan_unless_valid()
     results = jax.tree.map(
-        lambda x: rows.restore(x) * poison.reshape(poison.shape + (1,) * (x.ndim - 2)), results
+        lambda x: rows.restore(x) * nan_if_bad.reshape(nan_if_bad.shape + (1,) * (x.ndim - 2)),
+        results,
     )
     if mesh is None or not mesh.is_multi_process:
         return results

@@ -20,12 +20,25 @@ class Disagreement(RuntimeError):
 
 
 def connect(coordinator: str, processes: int, process_id: int, timeout: int = 30) -> Mesh:
-    """Join the processes with `jax.distributed`, and return a mesh of all their devices.
+    """Join several processes with `jax.distributed`, so that they share each book.
 
-    Call it in each process before any computation, then make the same calls in each with this
-    `mesh`; all of them get the whole result, or an error if their books differ. Process 0 listens
-    at `coordinator`, "HOST:PORT", and on no other interface. There is no authentication, so use a
-    trusted network. If a process dies, the others end with an error within about `timeout` seconds.
+    Call it in each process before any computation, and then make the same calls in each with the
+    `mesh`. All of them get the whole result, or an error if their books differ. There is no
+    authentication, so use a trusted network.
+
+    Args:
+        coordinator: "HOST:PORT". Process 0 listens there, and on no other interface.
+        processes: How many there are.
+        process_id: Which this is, from 0.
+        timeout: If a process dies, the others end with an error within about this many seconds.
+
+    Returns:
+        A mesh of all their devices.
+
+    Example:
+        >>> def price_as_one_of_two(process_id, contract, market):
+        ...     mesh = jt.connect("127.0.0.1:8476", 2, process_id)
+        ...     return jt.price(contract, market, mesh=mesh)
     """
     host, _, port = coordinator.rpartition(":")
     if not host or not port.isdecimal() or not 0 < int(port) < 2**16:

@@ -20,13 +20,19 @@ def configure(
 ) -> AbstractContextManager[Any]:
     """Change how this process runs books; in a `with` statement, only until its end.
 
-    - `cores`: the most to use. By default `JAXTREE_CORES`, or all that the process may use.
-    - `cache`: the folder for compiled programs, or False for none. By default `JAXTREE_CACHE`,
-      or `jaxtree` in the user's cache folder.
-    - `progress`: False hides the progress of long work.
-    - `optimise`: False compiles sooner but runs about ten times slower, for a tiny job done once.
-
     A setting that is not given stays as it is. None of them moves a price beyond rounding.
+
+    Args:
+        cores: The most to use. By default `JAXTREE_CORES`, or all that the process may use.
+        cache: The folder for compiled programs, or False for none. By default `JAXTREE_CACHE`, or
+            `jaxtree` in the user's cache folder.
+        progress: False hides the progress of long work.
+        optimise: False compiles sooner but runs about ten times slower, for a tiny job done once.
+
+    Example:
+        >>> with jt.configure(cores=1, progress=False):
+        ...     print(jt.price(jt.Vanilla("call", 100, 1), jt.Market(100, 0.05, 0.25)).round(3))
+        12.336
     """
     if cores is not None:
         cores = _core_count("cores", cores)

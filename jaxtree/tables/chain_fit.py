@@ -34,14 +34,15 @@ LEAST_GAIN = 0.05
 
 
 class ChainFit(NamedTuple):
+    """The result of `calibrate_chain`, which describes its fields."""
+
     market: Market
-    clock: Clock | None  # for `save_market`
+    clock: Clock | None
     converged: bool
     losses: np.ndarray
-    # Fitted or held out: right, strike, years, exercise, bid, ask, price, held_out, inside.
     quotes: dict[str, np.ndarray]
     title: str  # the underlying and the date
-    failures: list[str]  # the rows that could not be read
+    failures: list[str]
 
 
 def calibrate_chain(
@@ -59,9 +60,29 @@ def calibrate_chain(
 ) -> ChainFit:
     """Fit a local vol to the out-of-the-money quotes of one underlying at one moment.
 
-    `source` and `options` are as for `chain_vols`. A yield curve is fitted too, unless `div_yield`
-    is given. If the table has vols and no prices, or `quoted_as` is "vol", they are instead as for
-    `read_surface`. A share `hold_out` of the quotes is left out, as a test.
+    A yield curve is fitted too, unless `div_yield` is given or the quotes are vols.
+
+    Args:
+        source: As for `chain_vols`, or for `read_surface` if it holds vols.
+        quoted_as: "price" or "vol". By default "vol", if the table has vols and no prices.
+        min_days: The shortest expiry to fit, in calendar days.
+        max_days: The longest.
+        hold_out: The share of the quotes to leave out, as a test.
+        smoothness: The penalty on a rough surface: see `calibrate`.
+        iterations: The most to take.
+        lattice: As for `price`.
+        mesh: As for `price`.
+        **options: As for `chain_vols`, or for `read_surface`.
+
+    Returns:
+        The fitted `market`, and the `clock` that it counts from; `converged` and `losses`, as from
+        `calibrate`; `failures`, the rows that could not be read; and `quotes`, a dict of columns:
+        right, strike, years, exercise, bid, ask, price, held_out and inside (the spread).
+
+    Example:
+        >>> def surface_of(path):
+        ...     fit = jt.calibrate_chain(path, rate=0.04, hold_out=0.2)
+        ...     jt.save_market("surface.json", fit.market, fit.clock)
     """
     pricer = Pricer(lattice or DEFAULT_LATTICE, mesh=mesh)
     quoted_as = quoted_as or ("vol" if has_only_vols(source, options) else "price")

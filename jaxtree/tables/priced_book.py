@@ -30,21 +30,34 @@ def price_book(
     mesh: Mesh | None = None,
     **options: Any,
 ) -> Any:
-    """Price one trade per row. Rows keep their columns, and gain a price, a status and a message.
+    """Price a table that has one trade in each row. A bad row spoils no other.
 
-    `source` is a path, a pandas, polars or Arrow table, or a dict of columns. The result is the
-    same kind of table, or a dict for a file, unless `into` is "pandas", "polars", "pyarrow" or
-    "dict". With "parts" it has a `header` and an iterator of `parts`, each with its `columns`, so
-    that a file of any size can be streamed.
+    Args:
+        source: A path, a pandas, polars or Arrow table, or a dict of columns.
+        greeks: Whether to add delta, gamma, vega, rho and theta.
+        implied: Whether to price a row that has a `mark` at the vol that gives it, its
+            `implied_vol`.
+        desk_units: Whether to give vega and rho per point, and theta per day.
+        into: "pandas", "polars", "pyarrow" or "dict". By default it is the kind of table given, or
+            a dict for a file. With "parts" the result has a `header` and an iterator of `parts`,
+            each with its `columns`, so that a file of any size can be streamed.
+        lattice: As for `price`.
+        arithmetic: As for `price`.
+        mesh: As for `price`.
+        **options: The flags of `jaxtree price`, as values or as text. Any field of a trade, such as
+            `rate`, serves the rows that leave it out, and so does `market`, a `Market` or a saved
+            one. `as_of`, `day_count`, `expiry_time` and `calendar` are those of a `Clock`.
+            `columns` is a dict from fields to headers, and `encoding`, `decimal`, `day_first` and
+            `sheet` say how to read a file.
 
-    With `implied`, a row that has a `mark` is priced at the vol that gives it, its `implied_vol`.
-    `desk_units` gives vega and rho per point, and theta per day. `options` are the flags of
-    `jaxtree price`, as values or as text:
+    Returns:
+        The same rows and columns, with a `price`, a `status` and a `message`.
 
-    - Any field of a trade, such as `rate`, for the rows that leave it out.
-    - `market`: a `Market` or a saved one, for the same purpose.
-    - `as_of`, `day_count`, `expiry_time`, `calendar`: see `Clock`.
-    - `columns`, a dict from fields to headers; `encoding`, `decimal`, `day_first`, `sheet`.
+    Example:
+        >>> book = {"right": ["put", "call"], "strike": [95, 105], "expiry": ["6m", "1y"]}
+        >>> priced = jt.price_book(book, spot=100, rate="5%", vol=0.25)
+        >>> print(np.round(priced["price"], 3), priced["status"])
+        [ 3.732 10.002] ['ok', 'ok']
     """
     pricer = Pricer(lattice or DEFAULT_LATTICE, arithmetic or FLOAT64, mesh)
     book = open_book(source, ["mark"] * implied, **options)

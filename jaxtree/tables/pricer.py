@@ -16,6 +16,7 @@ from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.textbook.equal_steps import EqualSteps
 from jaxtree.measures.calls import (
     DEFAULT_LATTICE,
+    MORE_BITS,
     MORE_STEPS,
     doubts,
     explain_failure,
@@ -56,8 +57,7 @@ class Pricer(NamedTuple):
             return {name: np.full(rows.size, np.nan) for name in names}
         for place, text in self.messages(found, book).items():
             if found["error"].flat[place] == np.inf:
-                remedy = "use more bits before the point"
-                outcome.fail(rows.flat[place], "overflow", f"a word overflowed: {remedy}")
+                outcome.fail(rows.flat[place], "overflow", f"a word overflowed: {MORE_BITS}")
             outcome.warn(rows.flat[place], text)
         if "delta" in names and book.contract.jumps and isinstance(self.lattice, EqualSteps):
             for row in rows.flat:

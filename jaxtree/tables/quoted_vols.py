@@ -50,11 +50,19 @@ class QuotedVols(NamedTuple):
 
 
 def read_surface(source: Any, **options: Any) -> ImpliedSurface:
-    """From a table with an `expiry`, a `strike` or a `delta`, and a `vol` on each row.
+    """An `ImpliedSurface` from a table of vols. It warns of any row that it leaves out.
 
-    A delta is written as -0.25, 25P, 25C, ATM or ATMF; for `delta_type` see `ImpliedSurface`. The
-    `spot`, the `rate` and the `div_yield` or `forward` are columns, which may differ by expiry, or
-    `options` as for `price_book`. It warns of any row that it leaves out.
+    Args:
+        source: As for `price_book`, with an `expiry`, a `strike` or a `delta`, and a `vol` on each
+            row. A delta is written as -0.25, 25P, 25C, ATM or ATMF. The `spot`, the `rate` and the
+            `div_yield` or `forward` may be columns, and all but the spot may differ by expiry.
+        **options: As for `price_book`, and the `delta_type` of `ImpliedSurface.from_deltas`.
+
+    Example:
+        >>> table = {"expiry": ["1y"] * 3, "delta": ["25P", "ATM", "25C"], "vol": [0.3, 0.2, 0.2]}
+        >>> surface = jt.read_surface(table, spot=100, rate=0.04, div_yield=0.02)
+        >>> print(surface.vol(strike=95, expiry=1).round(4))
+        0.2475
     """
     quoted = read_vols(source, **options)
     warn_of_failures(quoted.failures)

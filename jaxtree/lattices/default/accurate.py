@@ -1,6 +1,5 @@
 """The default lattice."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtree.core.terms import with_fields
 from jaxtree.lattices.base import (
     DEFAULT_MEMORY_LIMIT,
     LOOSE_TOLERANCE,
@@ -34,24 +34,29 @@ GRADED = ((6400, 1 / 16), (6400, 1 / 4), (6400, 1), (25600, 1))
 
 
 class Accurate(Lattice):
-    """A trinomial lattice that needs no tuning. More `steps` buy accuracy, at a cost of steps^1.5.
+    """The default lattice: a trinomial one that needs no tuning.
 
     Nodes are σ√(3 dt) apart, which matches the kurtosis, and the weights make both S and √S
-    grow exactly as they should. Kinks, jumps and the exercise boundary are placed between nodes
-    (see `smoothing`), so the error falls smoothly: as steps^-2, or about steps^-1.4 with American
-    exercise. Trees of `steps` and `steps`/4 are then extrapolated, after which an American's error
-    falls as about steps^-1.7. Dates add steps of their own.
+    grow exactly as they should. Kinks, jumps and the exercise boundary are placed between nodes, so
+    the error falls smoothly: as steps^-2, or about steps^-1.4 with American exercise. Trees of
+    `steps` and `steps`/4 are then extrapolated, after which an American's error falls as about
+    steps^-1.7. Time grows as steps^1.5, and dates add steps of their own.
 
     The nodes carry no derivative. The market enters only through the weights, and the spot only
     through a polynomial read of today's slice, so autodiff of any order gives the right Greeks.
 
-    Under a local vol, nodes are spaced by the vol where they lie. Periods that are short and early
-    have finer nodes (see `grading`).
+    Args:
+        steps: Those of the finer tree. If not given they are 400 for one asset, and a trade that
+            these leave in doubt is redone on finer trees. If given, it only gets a warning.
+        memory_limit: The bytes that the trades being rolled back may take at one time.
+        tolerance: The error allowed, as a share of the spot. For one asset it is 1e-5, or 2e-4 if
+            `steps` is given.
 
-    `tolerance` is the error allowed, as a share of the spot. Unless `steps` is given it is 1e-5,
-    and a known trade that 400 steps leave in doubt is redone on finer trees. One that is still in
-    doubt gets a warning. With `steps` there is only the warning, at 2e-4 unless a tolerance is
-    given. For several assets see `Product`. A trade over `memory_limit` bytes is refused.
+    Example:
+        >>> put = jt.Vanilla("put", strike=100, expiry=1, exercise="american")
+        >>> market = jt.Market(spot=100, rate=0.05, vol=0.25)
+        >>> print(jt.price(put, market, jt.Accurate(tolerance=1e-6)).round(4))
+        7.9745
     """
 
     steps: int | None = eqx.field(static=True)
@@ -107,17 +112,15 @@ class Accurate(Lattice):
 
     def trees(self, spec: TreeSpec, market: Market) -> Callable[[Array | int], SmoothBand]:
         plan = make_plan(spec, market, 2 * math.ceil(self.count / REFINEMENT / 2), self._effort())
-        grower = stretched.grower if is_stretched(spec, market) else tree.grower
+        builder = stretched.builder if is_stretched(spec, market) else tree.builder
         fineness = math.sqrt(self.count / DEFAULT_STEPS)
-        return grower(plan, spec, market, fineness=fineness, forward_only=self.forward_only)
+        return builder(plan, spec, market, fineness=fineness, forward_only=self.forward_only)
 
     def _effort(self) -> Array | None:
         return None
 
     def in_forward_mode(self) -> "Accurate":
-        lattice = copy.copy(self)
-        object.__setattr__(lattice, "forward_only", True)
-        return lattice
+        return with_fields(self, forward_only=True)
 
     def combine(self, spec: TreeSpec, market: Market, prices: Array) -> Array:
         return extrapolated(spec, market, prices)

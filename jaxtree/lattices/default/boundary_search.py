@@ -58,8 +58,8 @@ class BoundarySearch(NamedTuple):
         nodes = band.nodes(step, {})
         spots = np.array([0.0, 1.0]).reshape(2, *[1] * nodes.spacing.ndim)
         value, gain = contract.offer(dataclasses.replace(nodes, spots=spots))
-        softness = band.softness[0]
-        level, slope = softness * gain[0], softness * (gain[1] - gain[0])
+        gain_scale = band.gain_scale[0]
+        level, slope = gain_scale * gain[0], gain_scale * (gain[1] - gain[0])
         numbers = jnp.stack(
             jnp.broadcast_arrays(*nodes.move.weights, *nodes.move.factors, level, slope)
         )
@@ -85,7 +85,9 @@ class BoundarySearch(NamedTuple):
     def plain(self, later: Array, centre: Array, exercising: Array) -> Array:
         """The values of a step by the plain maximum."""
         nodes, held, offer, *_ = self._around(later, centre, 0, len(self.ratios))
-        return dataclasses.replace(nodes, softness=1.0 * exercising).exercise_on_nodes(held, offer)
+        return dataclasses.replace(nodes, gain_scale=1.0 * exercising).exercise_on_nodes(
+            held, offer
+        )
 
     def refine(
         self, stored: Array, later: Array, centre: Array, exercising: Array, first: Array

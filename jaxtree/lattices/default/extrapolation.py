@@ -1,6 +1,6 @@
 """How the default lattice's two trees make one price, and how wrong that may be.
 
-The constants of the estimate were fitted to the validation study.
+The study `constants` measures those of its numbers that were fitted.
 """
 
 import jax.numpy as jnp
@@ -20,6 +20,10 @@ EXERCISE_ORDER = 1.43
 # What the two trees may both miss at 400 steps, as shares of the spot: always; where kinks meet
 # dates or walls, or a local vol has its own; and where dates crowd, for each unit of σ√T.
 ALWAYS, AT_KINKS, IF_CROWDED = 1e-6, 3e-6, 7e-5
+
+# Over many years the exercise boundary stands still between two nodes, and the trees can agree by
+# chance. This scales what they may then both miss.
+STANDING_BOUNDARY = 0.12
 
 
 def extrapolated(spec: TreeSpec, market: Market, prices: Array) -> Array:
@@ -42,13 +46,11 @@ def seen_error(
     added = abs(extrapolated(spec, market, prices) - prices[0])
     if spec.exercise_side is not None and not market.is_local():
         added = added / 2
-    # Over many years the exercise boundary stands still between two nodes, and the trees can
-    # agree by chance. The factor is fitted to the errors of such options.
     life = market.accrual(*lax.stop_gradient((spec.today, spec.expiry)))
     carry = jnp.maximum(abs(life.rate), abs(life.div_yield))
     deviation, drift = _deviation(spec, market), abs(life.rate - life.div_yield)
     travel = deviation + 1.5 * drift * deviation / (deviation**2 + drift**2 / 100 + 1e-30)
-    standing = 0.12 * jnp.clip(carry, 1 / 3, 1) * carry * travel * spots / steps**1.5
+    standing = STANDING_BOUNDARY * jnp.clip(carry, 1 / 3, 1) * carry * travel * spots / steps**1.5
     standing = jnp.where(spec.exercisable, jnp.minimum(standing, abs(prices[0]) / 100), 0)
     return jnp.maximum(added, standing)
 

@@ -27,6 +27,11 @@ class Grading(NamedTuple):
     grid: Array  # of each period
     early: Array  # for each period, the part of its zoom that comes from being early
 
+    @property
+    def zoom(self) -> Array:
+        """Of each period, or one for all."""
+        return self.zooms if len(self.zooms) == 1 else self.zooms[self.grid]
+
     @classmethod
     def even(cls, periods: Periods) -> "Grading":
         return cls(jnp.ones(1), jnp.zeros(len(periods.kind), int), jnp.ones(1))

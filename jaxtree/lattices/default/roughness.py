@@ -10,7 +10,7 @@ from jaxtree.lattices.timeline import Periods, next_marked, sum_before, total
 from jaxtree.markets.market import Accrual
 
 # Values of `Tree.roughness`. Trees that both miss a boundary layer may agree, and yet be wrong.
-UNEVEN, CROWDED, HIDDEN_LAYER = 0.5, 1.0, 10.0
+UNEVEN, CROWDED, BOUNDARY_LAYER = 0.5, 1.0, 10.0
 
 # With fewer coarse steps than this until the next date or the expiry, their kinks interfere.
 STEPS_AFTER_EVENT, STEPS_AFTER_DIVIDEND = 4, 2
@@ -37,7 +37,7 @@ def roughness(
         found = jnp.where((dated & close & ~harmless).any(), CROWDED, found)
     if spec.walls is not None:  # nodes that drift do not stay on a wall
         found = jnp.where(total(abs(node_drift)) > 0, CROWDED, found)
-    return jnp.where(_hides_layer(spec, accrual, spacing), HIDDEN_LAYER, found)
+    return jnp.where(_hides_layer(spec, accrual, spacing), BOUNDARY_LAYER, found)
 
 
 def _steps_after(dated: Array, due: Array) -> Array:

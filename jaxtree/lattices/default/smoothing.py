@@ -16,7 +16,7 @@ from jaxtree.core.nodes import Nodes, Offer, Walls
 
 # The width of the smoothed step, in nodes. At this width the position of the step between two
 # nodes moves a price by less than 1e-3 of what it does without smoothing.
-BLUR = 0.75
+KERNEL_WIDTH = 0.75
 
 # Beyond this many nodes, the smoothed step is the sharp one to 1e-8.
 REACH = 5
@@ -24,9 +24,12 @@ REACH = 5
 # Samples per node of a function with unknown kinks. A jump is misplaced by half a sample at most.
 SAMPLES = 256
 
+# The weight of the term of `ramp` that cancels errors of order spacing^4. Theory gives 0.384.
+RAMP_CORRECTION = 0.39
+
 # The mean of (1 + y)/3 over the distance y from a node to the exercise boundary, weighted by how
 # much the node's value depends on its gain: see `SmoothNodes.hinge_offer`.
-LEAN = 0.47
+GAIN_CORRECTION = 0.47
 
 
 def normal_density(z: Array) -> Array:
@@ -48,7 +51,7 @@ normal_step.defjvps(lambda tangent, _, z: tangent * normal_density(z))
 
 def _kernel(distance: Array) -> tuple[Array, Array, Array]:
     """z, Φ(z) and φ(z) for a distance in nodes. Far out they are exactly those of a sharp step."""
-    z = jnp.clip(distance / BLUR, -9, 9)
+    z = jnp.clip(distance / KERNEL_WIDTH, -9, 9)
     return z, normal_step(z), normal_density(z)
 
 
@@ -67,7 +70,8 @@ def ramp(margin: Array, distance: Array, change: Array) -> Array:
     z, step, density = _kernel(distance)
     # The second term has no mass. It cancels the spacing^4 error of the first and of the tree,
     # which the extrapolation of an American price would leave in.
-    return margin * (step + z * density / 2) + 0.39 * BLUR * change * (1 - z * z) * density
+    correction = RAMP_CORRECTION * KERNEL_WIDTH * change * (1 - z * z) * density
+    return margin * (step + z * density / 2) + correction
 
 
 def distance_to_zero(margin: Array, change: Array) -> Array:
@@ -143,21 +147,21 @@ class SmoothNodes(SmoothDecisions):
     """The nodes of the default lattice."""
 
     spacing: Array  # in log price: one number, or one for each node
-    blur: Array  # below 1 when there is too little vol to smooth anything out
-    softness: Array  # below 1 when the premium over exercise is not a parabola; 0 for no exercise
+    kernel_scale: Array  # below 1 when there is too little vol to smooth anything out
+    gain_scale: Array  # below 1 when the premium over exercise is not a parabola; 0 for no exercise
 
     def _distance(self, level: ArrayLike) -> Array:
         level = jnp.clip(level, 1e-150, 1e150)
         if self.spacing.ndim:
-            return jnp.log(self.spots / level) / (self.spacing * self.blur)
+            return jnp.log(self.spots / level) / (self.spacing * self.kernel_scale)
         # One logarithm will do for every node, and XLA does not vectorise them.
         first = jnp.log(self.spots[0] / level) / self.spacing
-        return (first + np.arange(len(self.spots))) / self.blur
+        return (first + np.arange(len(self.spots))) / self.kernel_scale
 
     def _root_distance(self, margin: Array, grids: int = 0) -> tuple[Array, Array]:
         # A margin that grows with the spot would never look more than 1/spacing nodes from zero.
         damping = lax.stop_gradient(1 + self.spots / self.spots[len(self.spots) // 2])
-        change = self.blur * damping * slope(margin / damping, tuple(range(-1 - grids, 0)))
+        change = self.kernel_scale * damping * slope(margin / damping, tuple(range(-1 - grids, 0)))
         if not grids:  # with wide spacing, even a margin that never turns can look near to zero
             ends = [(0, 0)] * (margin.ndim - 1) + [(REACH, REACH)]
             own = margin > 0
@@ -184,7 +188,7 @@ class SmoothNodes(SmoothDecisions):
         return outside + weight * (inside - outside)
 
     def hinge(self, level: Array, sign: Array) -> Array:
-        change = lax.stop_gradient(jnp.sqrt(level * self.spots) * self.blur * self.spacing)
+        change = lax.stop_gradient(jnp.sqrt(level * self.spots) * self.kernel_scale * self.spacing)
         return ramp(sign * (self.spots - level), sign * self._distance(level), change)
 
     def hinge_offer(self, level: Array, sign: Array) -> Offer:
@@ -196,8 +200,8 @@ class SmoothNodes(SmoothDecisions):
         from the exercise region. It matters most where the boundary stands still for years.
         """
         down, _, up = self.move.weights
-        scale = 1 + LEAN * sign * (up - down) / jnp.maximum(up + down, 1e-12)
-        payout = self.move.payout * (1 + LEAN * sign * self.spacing)
+        scale = 1 + GAIN_CORRECTION * sign * (up - down) / jnp.maximum(up + down, 1e-12)
+        payout = self.move.payout * (1 + GAIN_CORRECTION * sign * self.spacing)
         move = self.move._replace(interest=scale * self.move.interest, payout=scale * payout)
         return Nodes(self.time, self.spots, move, self.passed).hinge_offer(level, sign)
 
@@ -215,15 +219,15 @@ class SmoothNodes(SmoothDecisions):
         )
         parts = samples @ (kernel / kernel.sum()).T
         average = sum(parts[..., cell : cell + width, cell] for cell in range(4))
-        return jnp.where(self.blur > 0.5, average, function(self.spots))
+        return jnp.where(self.kernel_scale > 0.5, average, function(self.spots))
 
     def exercise(self, held: Array, offer: Offer) -> Array:
         # With the gain scaled down to almost nothing, this is the plain maximum.
         p = jnp.maximum((self.move.weights[0] + self.move.weights[-1]) / 2, 1e-12)
-        return exercise_between_nodes(held, offer.value, self.softness * offer.gain, p)
+        return exercise_between_nodes(held, offer.value, self.gain_scale * offer.gain, p)
 
     def exercise_on_nodes(self, held: Array, offer: Offer) -> Array:
-        taken = (held < offer.value) & (offer.gain > jnp.where(self.softness > 0, 0, jnp.inf))
+        taken = (held < offer.value) & (offer.gain > jnp.where(self.gain_scale > 0, 0, jnp.inf))
         return jnp.where(taken, offer.value, held)
 
     def offer(self, function: Callable[[Array], Array]) -> Offer:

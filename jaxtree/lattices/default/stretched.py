@@ -17,7 +17,8 @@ from jaxtree.core.terms import SAME_DATE
 from jaxtree.lattices.band import Period, Step, edge_slopes, whole_vectors
 from jaxtree.lattices.base import TreeSpec
 from jaxtree.lattices.default.grading import moves_spot
-from jaxtree.lattices.default.plan import LEAST_SPACING, MOST_CARRIED, Plan
+from jaxtree.lattices.default.placement import MOST_CARRIED
+from jaxtree.lattices.default.plan import LEAST_SPACING, Plan
 from jaxtree.lattices.default.tree import (
     Reach,
     SmoothBand,
@@ -26,7 +27,7 @@ from jaxtree.lattices.default.tree import (
     root_moments,
 )
 from jaxtree.lattices.default.vol_spacing import VolSpacing
-from jaxtree.lattices.timeline import next_marked, row, running_sum
+from jaxtree.lattices.timeline import Periods, next_marked, row, running_sum
 from jaxtree.markets.market import Accrual, Market
 
 # Where earlier vols were higher, the band keeps at least this share of its usual reach.
@@ -95,7 +96,7 @@ class StretchedBand(SmoothBand):
         return plain._replace(envelope=envelope)
 
 
-def grower(
+def builder(
     plan: Plan, spec: TreeSpec, market: Market, **fields: Any
 ) -> Callable[[Array | int], StretchedBand]:
     """From how many steps to take for each of the plan's, to the tree."""
@@ -119,48 +120,27 @@ def grower(
     today = lax.stop_gradient(surface.values[:1])
     kinks = (-2 * surface.bends(today) / jnp.maximum(today, 1e-9))[0]
 
-    def grow(split: Array | int) -> StretchedBand:
+    def build(split: Array | int) -> StretchedBand:
         reach = Reach.of(plan, spec, market, split)
         width, counts = whole_vectors(reach.half_width), (plan.counts * split).astype(int)
         cell, window = unit / jnp.sqrt(1.0 * split), reach.spare / math.sqrt(reach.room)
         centre = jnp.round(lax.stop_gradient((middle + window - origin) / cell))
         nodes = centre[:, None] + np.arange(-1, width + 1) - width // 2
         log_prices = computed_once(log_price_of(spacing, origin[:, None] + cell[:, None] * nodes))
-        gaps = computed_once(jnp.diff(log_prices))
-        under, over = gaps[:, :-1], gaps[:, 1:]
-        # A ghost lies as far out as the next node lies in.
-        under, over = under.at[:, 0].set(over[:, 0]), over.at[:, -1].set(under[:, -1])
+        under, over = _gaps(log_prices)
         widths, log_prices = (under + over) / 2, log_prices[:, 1:-1]
         step = Accrual(*(each[:, None] / counts[:, None] for each in whole))
         halfway = log_prices + (step.rate - step.div_yield) / 2
         variance = surface.variance(periods.start, periods.end, halfway, widths) / counts[:, None]
         step = step._replace(variance=_along_step(variance, widths))
         probabilities, raised = _probabilities(step, under, over)
-        ones = jnp.ones(len(index))
         move = Move(
             interest=-jnp.expm1(-step.rate[:, 0]),
             payout=-jnp.expm1(-step.div_yield[:, 0]),
-            factors=(jnp.exp(-under), ones, jnp.exp(over)),
+            factors=(jnp.exp(-under), jnp.ones(len(index)), jnp.exp(over)),
             weights=tuple(computed_once(jnp.exp(-step.rate) * p) for p in probabilities),
         )
-        table = Period(
-            start=periods.start,
-            years=periods.length / counts,
-            steps=counts,
-            takes_time=periods.length > SAME_DATE,
-            kind=periods.kind,
-            entry=periods.entry,
-            grid=index,
-            spacing=widths[:, width // 2],
-            base=ones,
-            node_drift=0 * ones,
-            target=0 * ones,
-            pull=None,
-            centre_before=ones,
-            move=move,
-            tilts=None,
-            first_chance=None,
-        )
+        table = _period_table(periods, counts, widths[:, width // 2], move)
         highest = log_price_of(spacing, middle + 2 * window) - jnp.log(forward)
         return StretchedBand(
             valid=(running_sum(1 - (probabilities[1] >= 0))[-1] == 0).all(),
@@ -180,7 +160,38 @@ def grower(
             **fields,
         )
 
-    return grow
+    return build
+
+
+def _gaps(log_prices: Array) -> tuple[Array, Array]:
+    """From each node but the outermost to the one under it, and to the one over it."""
+    gaps = computed_once(jnp.diff(log_prices))
+    under, over = gaps[:, :-1], gaps[:, 1:]
+    # A ghost lies as far out as the next node lies in.
+    return under.at[:, 0].set(over[:, 0]), over.at[:, -1].set(under[:, -1])
+
+
+def _period_table(periods: Periods, counts: Array, spacing: Array, move: Move) -> Period:
+    """Each period is its own grid, whose nodes stand still."""
+    ones = jnp.ones(len(counts))
+    return Period(
+        start=periods.start,
+        years=periods.length / counts,
+        steps=counts,
+        takes_time=periods.length > SAME_DATE,
+        kind=periods.kind,
+        entry=periods.entry,
+        grid=jnp.arange(len(counts)),
+        spacing=spacing,
+        base=ones,
+        node_drift=0 * ones,
+        target=0 * ones,
+        pull=None,
+        centre_before=ones,
+        move=move,
+        tilts=None,
+        first_chance=None,
+    )
 
 
 def _vol_spacing(plan: Plan, market: Market) -> VolSpacing:

@@ -29,11 +29,18 @@ REFINEMENT = 4
 # How many standard deviations of spots one rollback of a sweep serves.
 SWEEP_DEVIATIONS = 6.0
 
+# How many standard deviations the band reaches each way: if far values are linear in the spot; for
+# such a trade with cash dividends, or under a local vol; and otherwise.
+DEVIATIONS, WITH_DIVIDENDS, STRETCHED, ANY_PAYOFF = 4.3, 5.2, 5.5, 6.0
+
+# What each factor of e in the steps adds to those, so that the band never limits accuracy.
+WIDENING = 0.3
+
 
 class SmoothBand(Band):
     served: Array  # the highest spot that can be read
-    blur: Array
-    softness: Array  # one per period
+    kernel_scale: Array
+    gain_scale: Array  # one per period
     exercising: Array  # how many steps of each period allow exercise
     two_sided: Array  # whether exercise may end on both sides, as with negative rates and yields
     rough: Array
@@ -83,13 +90,13 @@ class SmoothBand(Band):
 
     def during(self, index: Array) -> Self:
         grid = row(self.periods.grid, index)
-        by_period = self.periods, self.softness, self.exercising
-        periods, softness, exercising = jax.tree.map(lambda x: row(x, index)[None], by_period)
+        by_period = self.periods, self.gain_scale, self.exercising
+        periods, gain_scale, exercising = jax.tree.map(lambda x: row(x, index)[None], by_period)
         ratios, slopes = (row(x, grid)[None] for x in (self.ratios, self.slopes))
         return dataclasses.replace(
             self,
             periods=periods,
-            softness=softness,
+            gain_scale=gain_scale,
             exercising=exercising,
             ratios=ratios,
             slopes=slopes,
@@ -125,9 +132,9 @@ class SmoothBand(Band):
 
     def nodes(self, step: Step, passed: dict[str, Array]) -> SmoothNodes:
         plain, spacing = super().nodes(step, passed), self.spacing(step)
-        softness = jnp.where(self.exercises_at(step), row(self.softness, step.period), 0)
+        gain_scale = jnp.where(self.exercises_at(step), row(self.gain_scale, step.period), 0)
         return SmoothNodes(
-            plain.time, plain.spots, plain.move, passed, spacing, self.blur, softness
+            plain.time, plain.spots, plain.move, passed, spacing, self.kernel_scale, gain_scale
         )
 
     def read(
@@ -175,14 +182,14 @@ class Reach(NamedTuple):
 
     @classmethod
     def of(cls, plan: Plan, spec: TreeSpec, market: Market, split: Array | int) -> "Reach":
-        usual = 5.5 if is_stretched(spec, market) else 6.0 if market.is_local() else 4.3
-        deviations = spec.deviations or (usual if spec.linear_tails else 6.0)
+        usual = ANY_PAYOFF if market.is_local() else DEVIATIONS
+        usual = STRETCHED if is_stretched(spec, market) else usual
+        deviations = spec.deviations or (usual if spec.linear_tails else ANY_PAYOFF)
         if market.dividends is not None:
             # Cash dividends spread the log price out, as they take more of a low spot. Lists are
             # seldom full, so a band sized for the most steps usually has that room already.
-            deviations = max(deviations, 5.2 * math.sqrt(plan.usual_steps / plan.steps))
-        # The band widens slowly with the steps, so that leaving nodes out never limits accuracy.
-        deviations += 0.3 * math.log1p(plan.steps / 100)
+            deviations = max(deviations, WITH_DIVIDENDS * math.sqrt(plan.usual_steps / plan.steps))
+        deviations += WIDENING * math.log1p(plan.steps / 100)
         room = split if isinstance(split, int) else REFINEMENT
         per_deviation = math.sqrt(plan.steps * room / 3)
         spare = SWEEP_DEVIATIONS / 2 * per_deviation if spec.sweep else 0.0
@@ -198,38 +205,38 @@ def common_fields(plan: Plan, spec: TreeSpec, whole: Accrual, split: Array | int
     exercising = plan.counts * split - (periods.end > spec.expiry - SAME_DATE)
     return {
         "coarseness": jnp.sqrt(REFINEMENT / split),
-        "blur": plan.blur,
-        "softness": plan.softness,
+        "kernel_scale": plan.kernel_scale,
+        "gain_scale": plan.gain_scale,
         "exercising": jnp.where(periods.length > 0, exercising, 0).astype(int),
         "two_sided": (total(1 * (whole.rate < 0)) > 0) & (total(1 * (whole.div_yield < 0)) > 0),
         "blocks": None if isinstance(split, int) else np.arange(REFINEMENT, 0, -1) <= split,
     }
 
 
-def grower(
+def builder(
     plan: Plan, spec: TreeSpec, market: Market, **fields: Any
 ) -> Callable[[Array | int], SmoothBand]:
     """From how many steps to take for each of the plan's, to the tree."""
-    periods = plan.periods
+    periods, placement = plan.periods, plan.placement
     whole = market.accrual(periods.start, periods.end)
     origin = spec.root
     if spec.walls is not None:
         origin = spec.walls.level
     elif spec.anchor is not None:
         anchor = lax.stop_gradient(spec.anchor)
-        origin = jnp.where(anchor > 0, anchor * jnp.exp(-total(plan.node_drift)), origin)
+        origin = jnp.where(anchor > 0, anchor * jnp.exp(-total(placement.node_drift)), origin)
     dropped, moves_grid = follow_dividends(spec, market, periods)
-    centre_offset = plan.centre_offset + dropped + jnp.log(spec.root / origin)
+    centre_offset = placement.centre_offset + dropped + jnp.log(spec.root / origin)
     regridding = None
     if plan.regrids:
         regridding = jnp.pad(plan.grid[1:] != plan.grid[:-1], (1, 0)) & ~moves_spot(spec, periods)
 
-    def grow(split: Array | int) -> SmoothBand:
+    def build(split: Array | int) -> SmoothBand:
         reach, counts = Reach.of(plan, spec, market, split), plan.counts * split
         spacings = plan.spacings / jnp.sqrt(1.0 * split)
         spacing = spacings if len(spacings) == 1 else spacings[plan.grid]
         accrual = jax.tree.map(lambda amount: amount / counts, whole)
-        node_drift = plan.node_drift / counts
+        node_drift = placement.node_drift / counts
         moves = jnp.expm1(spacing / 2), jnp.expm1(-spacing / 2)
         probabilities = branch_probabilities(*root_moments(accrual, node_drift), *moves)
         finest = spacing[0] if len(spacings) == 1 else spacing.min()
@@ -244,12 +251,12 @@ def grower(
             origin,
             centre_offset + half_window,
             moves_grid or plan.regrids,
-            follows=plan.follows,
+            follows=placement.follows,
             regridding=regridding,
             rough=plan.roughness,
-            served=spec.root * jnp.exp(2 * half_window - plan.lowered * finest / spacings[0]),
+            served=spec.root * jnp.exp(2 * half_window - placement.lowered * finest / spacings[0]),
             **common_fields(plan, spec, whole, split),
             **fields,
         )
 
-    return grow
+    return build

@@ -22,6 +22,16 @@ class FourBranch(Multinomial):
 
     For signs a and b, p = (1 + abρ + √h (a ν₁/σ₁ + b ν₂/σ₂))/4. Errors fall as 1/steps. As |ρ|
     nears 1 or a vol nears 0, ever more steps are needed to keep p positive.
+
+    Args:
+        steps: How many equal steps. Every date must fall on one.
+        memory_limit: The bytes that the trades being rolled back may take at one time.
+
+    Example:
+        >>> pair = jt.CorrelatedMarket([100, 95], rate=0.05, vols=[0.2, 0.3], corr=0.4)
+        >>> exchange = jt.MultiAsset("call", 0, 1, "exchange")
+        >>> print(jt.price(exchange, pair, jt.FourBranch(100)).round(3))
+        13.776
     """
 
     steps: int = eqx.field(static=True)
@@ -54,13 +64,24 @@ class Simplex(Multinomial):
     """Sierag and Hanzon's recombining tree: k + 1 branches for k assets, and a complete market.
 
     The branches move the log spots by νh + √((k + 1) h) L Q M, where L is the lower Cholesky root
-    of the covariance, Q is an orthogonal `orientation` and the columns of M are the corners of a
-    regular simplex. The probabilities are the only ones that make every asset a martingale. (If
-    the covariance is singular there are none, so they are equal and the drift is adjusted.)
+    of the covariance, Q is orthogonal and the columns of M are the corners of a regular simplex.
+    The probabilities are the only ones that make every asset a martingale. (If the covariance is
+    singular there are none, so they are equal and the drift is adjusted.) Errors fall as
+    steps^-1/2, or as 1/steps with `mirror`.
 
-    `orientation` is a matrix, or an angle in radians for two assets. `orientations` averages that
-    many random ones, drawn with `seed`. Errors fall as steps^-1/2, or as 1/steps with `mirror`,
-    which averages each tree with that of -Q.
+    Args:
+        steps: How many equal steps. Every date must fall on one.
+        orientation: Q, of shape (k, k), or for two assets an angle in radians.
+        mirror: Whether to average each tree with that of -Q.
+        orientations: How many random orientations to average, in place of one.
+        seed: For drawing those.
+        memory_limit: The bytes that the trades being rolled back may take at one time.
+
+    Example:
+        >>> pair = jt.CorrelatedMarket([100, 95], rate=0.05, vols=[0.2, 0.3], corr=0.4)
+        >>> call = jt.MultiAsset("call", 100, 1, "max")
+        >>> print(jt.price(call, pair, jt.Simplex(100, mirror=True)).round(3))
+        17.157
     """
 
     steps: int = eqx.field(static=True)

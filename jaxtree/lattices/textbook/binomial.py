@@ -110,9 +110,19 @@ SCHEMES: dict[str, Callable[[Setting], Branches]] = {
 class Binomial(Scheme):
     """A binomial tree that gives the textbook number for its steps.
 
-    `scheme` names one of the formulas in this module. Errors oscillate and fall as 1/steps, but
-    for a European option on "leisen_reimer", where they fall smoothly as 1/steps². Dates must
-    fall on the equal steps.
+    Errors oscillate and fall as 1/steps, but for a European option on "leisen_reimer", where they
+    fall smoothly as 1/steps².
+
+    Args:
+        steps: How many equal steps. Every date must fall on one.
+        scheme: "crr", "crr_exact_moments", "jarrow_rudd", "jarrow_rudd_equal", "tian", "additive",
+            or "leisen_reimer", which needs a strike and odd steps.
+        memory_limit: The bytes that the trades being rolled back may take at one time.
+
+    Example:
+        >>> put = jt.Vanilla("put", strike=100, expiry=1, exercise="american")
+        >>> print(jt.price(put, jt.Market(100, 0.05, 0.25), jt.Binomial(1000, "crr")).round(4))
+        7.9734
     """
 
     steps: int = eqx.field(static=True)

@@ -28,16 +28,25 @@ class MarkovVols(NamedTuple):
 
 
 class MarkovTrinomial(Textbook):
-    """A first-order Markov tree: `vols` is the vol after an up, a mid and a down move.
+    """A trinomial tree whose vol depends on its last move.
 
-    The first step uses the market's vol, or that after the `last` move if it is given. All states
-    share the nodes u = 1/d = exp(σ̄√h), where `grid_vol` σ̄ is max σ + (√1.5 - 1) mean σ unless
-    given. With a = σ²/σ̄², P(mid) = 1 - a and P(up) = (a (1 - d) + G - 1)/(u - d), so that each
-    row is a martingale.
+    All states share the nodes u = 1/d = exp(σ̄√h). With a = σ²/σ̄², P(mid) = 1 - a and
+    P(up) = (a (1 - d) + G - 1)/(u - d), where G is a step's growth, so each row is a martingale.
 
     The memory averages out as the steps shorten, so keep a step as long as the interval of the
     data. Langat, Mwaniki and Kiprop (2019) propose the tree but give no probabilities; these are
     our own completion of it.
+
+    Args:
+        steps: How many equal steps. Every date must fall on one.
+        vols: Three annual fractions: the vol after an up, a mid and a down move.
+        last: "up", "mid" or "down". Without it, the first step uses the market's vol.
+        grid_vol: σ̄, which is max σ + (√1.5 - 1) mean σ unless given.
+
+    Example:
+        >>> put, market = jt.Vanilla("put", 110, 0.5, "american"), jt.Market(100, 0.05, 0.25)
+        >>> print(jt.price(put, market, jt.MarkovTrinomial(26, [0.2, 0.25, 0.3])).round(4))
+        12.1023
     """
 
     steps: int = eqx.field(static=True)
@@ -65,8 +74,15 @@ class MarkovTrinomial(Textbook):
     ) -> MarkovVols:
         """The vols of the returns that follow each kind of move in a history of prices.
 
-        A log return within ±`threshold` is a mid move; by default the smallest third are. How
-        often each move happened is not used, since that is not a risk-neutral probability.
+        How often each move happened is not used, since that is not a risk-neutral probability.
+
+        Args:
+            prices: Oldest first, at equal intervals.
+            years_per_step: That interval.
+            threshold: A log return within ± this is a mid move. By default the smallest third are.
+
+        Returns:
+            `after`, the three vols; the `overall` vol; and the `last` move.
         """
         prices = np.asarray(numbers("prices", prices)).ravel()
         years_per_step = years("years_per_step", years_per_step)
@@ -147,6 +163,9 @@ class MarkovBand(Band):
         return jnp.where(self.takes_time(step), moved, self.values(later))
 
     def successors(self, later: Array, step: Step) -> None:
+        return None
+
+    def years(self, step: Step) -> None:
         return None
 
     def overwrite(self, spare: Array, values: Array, later: Array, step: Step) -> Array:

@@ -34,11 +34,19 @@ def two_half_steps(setting: Setting) -> Branches:
 
 
 class Trinomial(Scheme):
-    """A trinomial tree that gives the textbook number for its steps.
+    """A trinomial tree that gives the textbook number. Errors oscillate and fall as 1/steps.
 
-    `scheme` is "boyle", whose nodes are `stretch` (λ ≥ 1, √3 unless given) standard deviations
-    of a step apart, or "two_half_steps". Errors oscillate and fall as 1/steps. Dates must fall on
-    the equal steps.
+    Args:
+        steps: How many equal steps. Every date must fall on one.
+        scheme: "boyle", or "two_half_steps", which is two CRR steps taken as one.
+        stretch: For "boyle", how many standard deviations of a step the nodes are apart: at least
+            1, and √3 if not given.
+        memory_limit: The bytes that the trades being rolled back may take at one time.
+
+    Example:
+        >>> call, market = jt.Vanilla("call", 105, 1), jt.Market(100, 0.01, 0.2)
+        >>> print(jt.price(call, market, jt.Trinomial(300)).round(4))
+        6.3004
     """
 
     steps: int = eqx.field(static=True)

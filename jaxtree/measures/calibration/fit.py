@@ -23,10 +23,12 @@ from jaxtree.runtime.progress import Progress
 
 
 class Calibration(NamedTuple):
+    """The result of `calibrate`, which describes its fields."""
+
     market: Any
-    residuals: np.ndarray  # price less quote; NaN where a quote was left out
-    losses: np.ndarray  # at the start, then after each iteration
-    converged: bool  # whether it moved, stopped at the bottom of the loss, and is near the quotes
+    residuals: np.ndarray
+    losses: np.ndarray
+    converged: bool
 
 
 @in_float64
@@ -49,27 +51,47 @@ def calibrate(
     mesh: Mesh | None = None,
     callback: Callable[[int, float], None] | None = None,
 ) -> Calibration:
-    """Fit the fields of `market` that `fit` names, starting from their values there.
+    """Fit some fields of a market to quotes, by least squares.
 
-    A curve or surface is fitted at all its pillars, and dividends in their amounts. Vols, and any
-    fields named in `positive`, are fitted by their logs. `corr` stays a correlation matrix.
+    The loss is the mean of `weights` × residual². Quotes that are NaN, crossed or of no weight are
+    left out.
 
-    If `quoted_as` is "vol", then `quotes`, `bid` and `ask` are flat vols in the market given.
+    A local vol is fitted through a forward pass if the contracts are calls and puts, no American
+    is in the money and no optimiser is given. An iteration is then one of a few rounds, and it
+    stops once one of them gains less than `tolerance`.
 
-    The loss is the mean of `weights` × residual². Given `bid` and `ask`, residuals are counted in
-    half-spreads, and grow only linearly beyond the spread, so that a stale quote cannot drag the
-    fit. Quotes that are NaN, crossed or of no weight are left out. `smoothness` multiplies the
-    mean squared difference between neighbouring pillars (second differences, along spots).
+    Args:
+        quotes: Prices, which broadcast with the book.
+        contract: What was quoted.
+        market: Where the fit starts.
+        fit: The names of the fields to fit. A curve or surface is fitted at all its pillars, and
+            dividends in their amounts. Vols stay positive, and `corr` a correlation matrix.
+        quoted_as: "vol" if `quotes`, `bid` and `ask` are flat vols in the market given.
+        bid: With `ask`, it has residuals counted in half-spreads. They then grow only linearly
+            beyond the spread, so that a stale quote cannot drag the fit.
+        ask: See `bid`.
+        weights: One for each quote.
+        positive: Further fields to keep positive, by fitting their logs.
+        smoothness: Multiplies the mean squared difference between neighbouring pillars (second
+            differences, along spots).
+        optimizer: Any of optax's. The default is L-BFGS, rescaled by the Gauss-Newton matrix.
+        iterations: The most to take.
+        tolerance: It stops once three iterations gain less than this share of the loss.
+        lattice: As for `price`.
+        mesh: As for `price`.
+        callback: Called with the count and the loss after each iteration.
 
-    `optimizer` is any optax optimiser. The default is L-BFGS, on parameters rescaled by the
-    Gauss-Newton matrix. It stops once three iterations gain less than `tolerance` of the loss.
+    Returns:
+        The fitted `market`; `residuals`, each price less its quote, or NaN if it was left out;
+        `losses`, at the start and after each iteration; and `converged`. That is false if the fit
+        did not move or did not settle, if the median residual is over two half-spreads, or without
+        spreads if the RMS residual is over a fifth of the RMS quote.
 
-    A local vol is instead fitted through a forward pass, if the contracts are calls and puts, no
-    American is in the money and no optimiser is given. An iteration is then one of a few rounds,
-    and it stops once one of them gains less than `tolerance`.
-
-    It is not `converged` if the median residual is over two half-spreads, or without spreads if the
-    RMS residual is over a fifth of the RMS quote.
+    Example:
+        >>> calls, start = jt.Vanilla("call", 100, [0.5, 1]), jt.Market(100, 0.05, vol=0.2)
+        >>> fit = jt.calibrate([8.26, 12.34], calls, start, fit="vol")
+        >>> print(fit.market.vol.round(3), fit.converged)
+        0.25 True
     """
     book, lattice = prepare(Trade(contract, market), lattice)
     if single_choice("quoted_as", quoted_as, ("price", "vol")) == "vol":

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtree.contracts.vanilla import Vanilla
 from jaxtree.core.checks import InputError
 from jaxtree.core.clock import Clock, has_time
 from jaxtree.core.times import YEAR
@@ -23,12 +24,12 @@ SIGNS = {"call": 1.0, "put": -1.0, None: None}
 class Listing(NamedTuple):
     """One contract, or an array in each field for many. `status` is empty if it can be priced."""
 
-    place: Any  # in its page
-    row: Any
-    symbol: Any
-    underlying: Any
-    venue: Any
-    expiry: Any  # as it is shown
+    place: Any = 0  # in its page
+    row: Any = 0
+    symbol: Any = ""
+    underlying: Any = ""
+    venue: Any = ""
+    expiry: Any = None  # as it is shown
     status: Any = ""
     message: Any = ""
     stamp: Any = None  # of its clock
@@ -55,6 +56,10 @@ class Listing(NamedTuple):
 
     def take(self, rows: Any) -> "Listing":
         return Listing(*(column[rows] for column in self))
+
+    def options(self) -> Vanilla:
+        styles = np.where(self.american, "american", "european")
+        return Vanilla(self.sign, self.strike, self.years, styles)
 
     @property
     def mid(self) -> np.ndarray:

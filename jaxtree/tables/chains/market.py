@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree.contracts.vanilla import Vanilla
 from jaxtree.core.arguments import padded_length
 from jaxtree.core.checks import InputWarning
 from jaxtree.core.clock import Clock
@@ -46,13 +45,12 @@ class Markets:
         return rows._replace(rate=rate, div_yield=div_yield, bid=bid, ask=ask, in_coin=0 * bid)
 
     def book(self, rows: Listing, vol: Any = 0.0) -> Trade:
-        styles = np.where(rows.american, "american", "european")
         rate = self.terms.rate if isinstance(self.terms.rate, Curve) else rows.rate
         # What a user gives is checked as it is read, and an implied yield may well be large.
         with warnings.catch_warnings(action="ignore", category=InputWarning):
             paid, closures = self.dividends(rows), self.closures(rows)
             market = self.market(rows.spot, rate, vol, rows.div_yield, paid, closures)
-        return Trade(Vanilla(rows.sign, rows.strike, rows.years, styles), market)
+        return Trade(rows.options(), market)
 
     def market(
         self, spot: Any, rate: Any, vol: Any, div_yield: Any, paid: Any, closures: Any

@@ -1,5 +1,6 @@
 """A chain of one underlying at one moment, in memory and in one market, as a fit needs it."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtree.contracts.vanilla import Vanilla
 from jaxtree.core.checks import InputError
 from jaxtree.core.clock import Clock
-from jaxtree.engine.conventions import with_fields
+from jaxtree.core.terms import with_fields
 from jaxtree.engine.valuation import Trade
 from jaxtree.io.chains.quotes import is_adjusted
 from jaxtree.io.messages import listed, warn
@@ -59,31 +60,15 @@ class Snapshot(NamedTuple):
             with_fields(market, vol=np.array([quoted.bids, quoted.asks])),
         )
         prices = pricer.measure(measure_price, book)["price"]
+        european = partial(Listing, american=0, spot=market.spot)
         rows = [
-            Listing(
-                0,
-                0,
-                "",
-                "",
-                "",
-                t,
-                sign=sign,
-                strike=k,
-                bid=bid,
-                ask=ask,
-                years=t,
-                interest_years=t,
-                american=0,
-                spot=market.spot,
-            )
+            european(sign=sign, strike=k, bid=bid, ask=ask, years=t, interest_years=t)
             for sign, k, t, bid, ask in zip(signs, strikes, years, *prices, strict=True)
         ]
         return cls(Listing.of(rows), market, quoted.clock, quoted.failures)
 
     def book(self, places: Any = slice(None)) -> Trade:
-        rows = self.rows.take(places)
-        styles = np.where(rows.american, "american", "european")
-        return Trade(Vanilla(rows.sign, rows.strike, rows.years, styles), self.market)
+        return Trade(self.rows.take(places).options(), self.market)
 
 
 def out_of_the_money(sign: Any, strike: Any, money: Any, bid: Any, years: Any) -> np.ndarray:

@@ -35,20 +35,31 @@ def chain_vols(
     mesh: Mesh | None = None,
     **options: Any,
 ) -> Any:
-    """A row for each contract: its terms, its vols, the Greeks at its mid's vol, and a status.
+    """The implied vols and Greeks of every contract in an option chain.
 
-    `source` is a path, a pandas, polars or Arrow table, a dict of columns, or a list of them. The
-    result is the same kind of table, or a dict for a file; see `price_book` for `into`.
+    Args:
+        source: A vendor's file, a pandas, polars or Arrow table, a dict of columns, or a list of
+            them.
+        desk_units: Whether to give vega and rho per point, and theta per day.
+        into: As for `price_book`.
+        lattice: As for `price`.
+        mesh: As for `price`.
+        **options: The flags of `jaxtree chain`, as values or as text. `rate` is a number or a
+            `Curve`; `div_yield` a number or "implied"; `spot` a number, a dict by underlying or
+            "implied"; and `dividends` [(ex-date, cash), ...] or a dict of such lists by underlying.
+            `exercise` and `expiry` serve rows that give none, and `underlying` takes only that one.
+            `dividend_model` and `underlying_type` are those of a `Market`. Those for dates and for
+            reading are as for `price_book`.
 
-    `options` are the flags of `jaxtree chain`, as values or as text:
+    Returns:
+        A row for each contract: its terms, the vols of its mid, bid and ask, the Greeks at its
+        mid's vol, and a status.
 
-    - `rate`: a number or a `Curve`. `div_yield`: a number, or "implied".
-    - `spot`: a number, a dict by underlying, or "implied".
-    - `dividends`: [(ex-date, cash), ...], or a dict of such lists by underlying.
-    - `as_of`, `day_count`, `expiry_time`, `calendar`: see `Clock`.
-    - `exercise` and `expiry`, for rows that give none; `underlying`, to take only that one.
-    - `dividend_model` and `underlying_type`: see `Market`.
-    - `columns`, a dict from fields to headers; `encoding`, `decimal`, `day_first`, `sheet`.
+    Example:
+        >>> quotes = {"symbol": ["XYZ270319P00100000"], "bid": [4.1], "ask": [4.2]}
+        >>> vols = jt.chain_vols(quotes, spot=100, rate=0.04, as_of="2027-01-04")
+        >>> print(np.round(vols["implied_vol"], 4), np.round(vols["delta"], 3))
+        [0.2506] [-0.458]
     """
     pricer = Pricer(lattice or DEFAULT_LATTICE, mesh=mesh)
     chain = Chain(source, ChainTerms(**options), pricer)

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxtree.core.arguments import number_lists
-from jaxtree.core.terms import SAME_DATE
-from jaxtree.engine.conventions import with_fields
+from jaxtree.core.terms import SAME_DATE, with_fields
 from jaxtree.engine.valuation import Trade
 from jaxtree.markets.closures import Closures
 from jaxtree.markets.curves import Curve

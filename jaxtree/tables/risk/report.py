@@ -36,15 +36,36 @@ def risk(
     mesh: Mesh | None = None,
     **options: Any,
 ) -> Any:
-    """The value and Greeks of a book whose rows have a `quantity` and a `multiplier`.
+    """The value and Greeks of positions, and their profit or loss under scenarios.
 
-    Each combination of `spot_shifts` (shares of the spot), `vol_shifts` (added to each vol) and
-    `days` is a scenario, with a `pnl` against today's value. `by` is "position", "underlying" or
-    "both". By default it is "underlying" if there are scenarios, and "both" if not. A total that
-    lacks a position has the status "incomplete", and its message names the row.
+    Each combination of the shifts is a scenario, and is a full revaluation. Each kind of shift is a
+    number, a list, or text such as "-20%:20%:21".
 
-    `source`, `into`, `desk_units` and `options` are as for `price_book`, but that `spot` and
-    `dividends` are as for `chain_vols`, and `multiplier` serves the options that have none.
+    Args:
+        source: As for `price_book`, with a `quantity` and a `multiplier` on each row.
+        spot_shifts: Shares of the spot.
+        vol_shifts: Amounts added to each vol: 0.05 is five points.
+        days: Calendar days that pass.
+        by: "position", "underlying" or "both". By default "underlying" if there are scenarios, and
+            "both" if not.
+        greeks: False leaves them out, which is about four times as fast.
+        desk_units: Whether to give vega and rho per point, and theta per day.
+        into: As for `price_book`.
+        lattice: As for `price`.
+        mesh: As for `price`.
+        **options: As for `price_book`, but that `spot` and `dividends` are as for `chain_vols`, and
+            `multiplier` serves the options that have none.
+
+    Returns:
+        A table with the `value`, the `pnl` against today's and the Greeks, each times quantity and
+        multiplier. A total that lacks a position has the status "incomplete", and names the row.
+
+    Example:
+        >>> held = {"right": ["put"], "strike": [100], "expiry": [1], "quantity": [10]}
+        >>> market = {"spot": 100, "rate": 0.05, "vol": 0.25}
+        >>> grid = jt.risk(held, spot_shifts=[-0.1, 0.1], greeks=False, **market)
+        >>> print(np.round(grid["pnl"], 2))
+        [ 45.34 -30.31]
     """
     scenarios = read_scenarios(spot_shifts, vol_shifts, days)
     level = single_choice("by", by or (UNDERLYING if scenarios else BOTH), LEVELS)

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtree.contracts.lookback import Lookback
 from jaxtree.core.checks import InputError
 from jaxtree.core.clock import Clock
+from jaxtree.core.terms import with_fields
 from jaxtree.core.times import YEAR
-from jaxtree.engine.conventions import with_fields
 from jaxtree.engine.valuation import Trade
 from jaxtree.io.cells import Notation, is_percentage
 from jaxtree.io.ranges import read_range
