@@ -13,6 +13,9 @@ SWEEP = (
     "--expiry 1 --rate 0.05 --vol 0.25"
 )
 
+FIRST_CALL = """import jaxtree as jt
+jt.{}(jt.Vanilla("put", [90, 100, 110], 1, "american"), jt.Market(100, 0.05, 0.25))"""
+
 
 def python(*arguments: str, cache: str) -> None:
     env = os.environ | {"JAXTREE_CACHE": cache, "PYTHONDONTWRITEBYTECODE": ""}
@@ -21,13 +24,21 @@ def python(*arguments: str, cache: str) -> None:
 
 def run(quick: bool) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
-        sweep = ["-m", "jaxtree", *SWEEP.split()]
-        runs = {
-            "The README's sweep, cold": lambda: python(*sweep, cache=tempfile.mkdtemp(dir=folder)),
-            "The README's sweep, cached": lambda: python(*sweep, cache=folder),
-            "`jaxtree --help`": lambda: python("-m", "jaxtree", "--help", cache=""),
-            "`import jax` alone": lambda: python("-c", "import jax", cache=""),
+        jobs = {
+            "The README's sweep of 61 strikes": ["-m", "jaxtree", *SWEEP.split()],
+            "Python: import, and `jt.price` of three puts": ["-c", FIRST_CALL.format("price")],
+            "The same with `jt.greeks`": ["-c", FIRST_CALL.format("greeks")],
+            "`jaxtree --help`": ["-m", "jaxtree", "--help"],
+            "`import jax` alone": ["-c", "import jax"],
         }
-        timings = race(*runs.values(), rounds=1 if quick else 3, one_core=False)
-    rows = [(work, duration(t.seconds)) for work, t in zip(runs, timings, strict=True)]
-    yield table(("Command", "Wall time"), rows)
+
+        def timed(work: str, arguments: list[str]) -> tuple[str, ...]:
+            timings = race(
+                lambda: python(*arguments, cache=tempfile.mkdtemp(dir=folder)),
+                lambda: python(*arguments, cache=folder),
+                rounds=1 if quick else 2,
+                one_core=False,
+            )
+            return work, *(duration(each.seconds) for each in timings)
+
+        yield table(("A whole process", "Cold", "Cached"), [timed(*job) for job in jobs.items()])

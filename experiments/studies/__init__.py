@@ -1,5 +1,6 @@
 """Research experiments. Each module has `run(folder, quick)`, which yields Markdown and may save
-figures in the folder. They use only the public interface, so copy one as a starting point."""
+figures in the folder. All but `method` and `constants` use only the public interface, so copy one
+as a starting point."""
 
 import json
 from collections.abc import Callable, Iterator
