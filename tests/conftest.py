@@ -41,15 +41,16 @@ def environment(tmp_path_factory):
     """Parallel workers and the commands that they run share one cache of compiled programs."""
     root = tmp_path_factory.getbasetemp()
     shared = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
-    os.environ["JAXTREE_CACHE"] = str(shared / "compiled")
+    os.environ.setdefault("JAXTREE_CACHE", str(shared / "compiled"))
+    jax.jit(abs)(1)  # XLA reads its flags once, and must do so before `optimised` changes them
     return dict(os.environ)
 
 
 @pytest.fixture
 def optimised(monkeypatch):
-    """For tests that spend longer running than compiling."""
-    users = tuple(option for option in xla_options.TUNED if option[0] not in OPTIMISED_FLAGS)
-    monkeypatch.setattr(xla_options, "_chosen", lambda _: users)
+    """The code that users get. Pass the result to `command` as its `env`."""
+    monkeypatch.setenv("XLA_FLAGS", OPTIMISED_FLAGS.strip())
+    monkeypatch.setattr(xla_options, "_chosen", xla_options._chosen.__wrapped__)
     return {"XLA_FLAGS": OPTIMISED_FLAGS.strip()}
 
 

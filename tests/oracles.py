@@ -133,3 +133,65 @@ def american_put_with_dividends(spot, strike, expiry, rate, vol, dividends, cell
             values = np.maximum(values, paid)
         values, now = np.interp(np.maximum(spots - cash, 0), spots, values), time
     return np.interp(spot, spots, values)
+
+
+def employee_option(strike, expiry, vesting, multiple, exit_rate, rate, vol, div_yield):
+    """Hull and White's, at the money, by integrating closed forms for a Brownian motion's exit."""
+    nodes, weights = np.polynomial.legendre.leggauss(400)
+
+    def rule(start, end):
+        return start + (end - start) * (nodes + 1) / 2, (end - start) * weights / 2
+
+    drift, top, life = rate - div_yield - vol**2 / 2, np.log(multiple), expiry - vesting
+
+    def if_never_hit(x, years):
+        """The expected payoff of a call after `years`, less that of the paths that hit."""
+        deviation = vol * np.sqrt(years)
+
+        def from_(start):
+            a, b = ((end - start - drift * years) / deviation for end in (0, top))
+            grown = np.exp(start + drift * years + deviation**2 / 2)
+            shares = grown * (norm.cdf(b - deviation) - norm.cdf(a - deviation))
+            return shares - norm.cdf(b) + norm.cdf(a)
+
+        return from_(x) - np.exp(2 * drift * (top - x) / vol**2) * from_(2 * top - x)
+
+    (x, below), (y, above), (t, dt) = rule(-5, top), rule(top, 6), rule(0, life)
+    decay, deviation = rate + exit_rate, vol * np.sqrt(life)
+    root = np.sqrt(drift**2 + 2 * decay * vol**2)
+    hit = sum(
+        np.exp((top - x) * (drift + s * root) / vol**2)
+        * norm.cdf((x - top - s * root * life) / deviation)
+        for s in (-1, 1)
+    )
+    leaving = if_never_hit(x[:, None], t) @ (exit_rate * np.exp(-decay * t) * dt)
+    vested = (multiple - 1) * hit + leaving + np.exp(-decay * life) * if_never_hit(x, life)
+    density = norm(drift * vesting, vol * np.sqrt(vesting)).pdf
+    mean = below @ (density(x) * vested) + above @ (density(y) * np.expm1(y))
+    return strike * np.exp(-decay * vesting) * mean
+
+
+def convertible(spots, call_prices, spread, rate=0.04, vol=0.3, cells=3001):
+    """Tsiveriotis and Fernandes' equations by explicit finite differences, for a bond of 100 with
+    yearly coupons of 4 that converts into one share, whose yield is the rate."""
+    x, dx = np.linspace(-3, 3, cells, retstep=True)
+    shares, steps = 104 * np.exp(x), int(1.5 * vol**2 / dx**2)
+    down, up = ((vol**2 / dx**2 - side * vol**2 / (2 * dx)) / (2 * steps) for side in (-1, 1))
+
+    def where_positive(margin):
+        """The share of each cell in which it is."""
+        return np.clip(0.5 + margin / (abs(np.gradient(margin)) + 1e-30), 0, 1)
+
+    value, cash = np.maximum(shares, 104), 104 * where_positive(104 - shares)
+    for price in [*call_prices[::-1], None]:
+        for _ in range(steps):
+            loss = spread * cash[1:-1] / steps
+            for part in (value, cash):
+                moved = down * part[:-2] + (1 - down - up) * part[1:-1] + up * part[2:]
+                part[1:-1] = np.exp(-rate / steps) * moved - loss
+            cash[value < shares] = 0
+            value = np.maximum(value, shares)
+        if price is not None:
+            cash = 4 + cash * where_positive(price - value)
+            value = 4 + np.minimum(value, np.maximum(price, shares))
+    return np.interp(spots, shares, value)

@@ -12,7 +12,10 @@ def names(package):
     return [found.name for found in pkgutil.iter_modules(package.__path__) if found.name[0] != "_"]
 
 
-@pytest.mark.parametrize("quick", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "quick",
+    [pytest.param(True, marks=pytest.mark.slow), pytest.param(False, marks=pytest.mark.exhaustive)],
+)
 @pytest.mark.parametrize("name", names(studies))
 def test_study(name, quick, tmp_path):
     text = "\n".join(importlib.import_module(f"experiments.studies.{name}").run(tmp_path, quick))
@@ -20,7 +23,7 @@ def test_study(name, quick, tmp_path):
     assert all(f"({figure.name})" in text for figure in tmp_path.glob("*.png"))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", names(benchmarks))
 def test_benchmark(name):
     if name == "gpu" and not gpu_model.can_compile():

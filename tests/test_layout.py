@@ -1,17 +1,20 @@
 """The package is as its manual says."""
 
 import ast
+import inspect
 import re
 from pathlib import Path
 
 import jaxtree as jt
+from scripts import make_reference
 
 ROOT = Path(__file__).parent.parent
 
 
 def layers():
-    """The row of each module in the table of docs/architecture.md."""
-    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text(), re.M)
+    """The row of each module in the table of docs/contributing.md."""
+    folders = (ROOT / "docs/contributing.md").read_text().partition("## Adding")[0]
+    rows = re.findall(r"^\| (`.*?) \|", folders, re.M)
     return {name: place for place, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
 
 
@@ -34,6 +37,33 @@ def test_imports_point_down():
     assert not {("contracts", "lattices"), ("lattices", "contracts")} & pairs
 
 
-def test_every_public_name_is_in_the_manual():
-    manual = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
-    assert [name for name in jt.__all__ if not re.search(rf"(jt|jaxtree)\.{name}\b", manual)] == []
+def test_every_public_name_has_a_reference_with_its_arguments_and_an_example():
+    listed = " ".join(names for _, names in make_reference.PAGES.values()).split()
+    assert {name.partition(".")[0] for name in listed} == {*jt.__all__, *make_reference.RESULTS}
+    for name in set(listed) - set(make_reference.RESULTS):
+        thing = make_reference.find(name)
+        assert ">>> " in thing.__doc__, name
+        if name not in (*make_reference.NOT_CALLED, "ImpliedSurface"):
+            described = re.findall(r"^ +\**(\w+):", thing.__doc__, re.M)
+            for shared in re.findall(r"`(black_scholes|margrabe)`", thing.__doc__):
+                described += inspect.signature(getattr(jt.analytic, shared)).parameters
+            assert set(inspect.signature(thing).parameters) <= set(described), name
+
+
+def test_the_reference_is_up_to_date():
+    """If not, run `python -m scripts.make_reference`."""
+    written = {path.name: path.read_text("utf-8") for path in make_reference.FOLDER.iterdir()}
+    assert written == make_reference.pages()
+
+
+def test_the_site_lists_every_page():
+    listed = re.findall(r'"([\w/]+\.md)"', (ROOT / "zensical.toml").read_text())
+    assert {ROOT / "docs" / name for name in listed} == set(ROOT.glob("docs/**/*.md"))
+
+
+def test_every_constant_of_the_default_lattice_is_explained():
+    manual = (ROOT / "docs/constants.md").read_text("utf-8")
+    source = "".join(path.read_text("utf-8") for path in ROOT.glob("jaxtree/lattices/default/*.py"))
+    names = re.findall(r"\w+", " ".join(re.findall(r"^([A-Z_, ]+) = ", source, re.M)))
+    assert len(names) > 30
+    assert [name for name in names if f"{name}`" not in manual] == []

@@ -29,9 +29,8 @@ PRODUCTS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", ["vanilla", "knock-out", "asian", pytest.param("lookback", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PRODUCTS)
 def test_no_arbitrage(name, optimised):
     def price(scale):
         terms = PRODUCTS[name](scale)(
@@ -62,6 +61,7 @@ def test_no_arbitrage(name, optimised):
         )
 
 
+@pytest.mark.slow
 def test_greeks_are_finite_at_the_extremes():
     grid = np.meshgrid([1e-3, 80, 100, 1e4], [0, 1e-6, 0.3], [0, 1e-6, 2], [-0.05, 0, 0.1])
     spot, vol, expiry, rate = (axis.ravel() for axis in grid)

@@ -16,6 +16,7 @@ import jaxtree as jt
 RELEASED = sorted((DATA / "manual-0.1").glob("*.md"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", RELEASED, ids=lambda page: page.name)
 def test_python_examples(page):
     if any(examples(page) == examples(current) for current in PAGES):
@@ -31,6 +32,7 @@ def commands(page):
     return [shlex.split(line) for line in re.findall(r"(?:^|bin/)jaxtree (.*)", text, re.M)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(commands, RELEASED)), ids=lambda page: page.name)
 def test_shell_examples(page, command, optimised, tmp_path):
     def quotes(sign):

@@ -10,7 +10,7 @@ from experiments.validation.families import FAMILIES
 from experiments.validation.reference import Reference, reference
 from experiments.validation.study import examine
 
-# Each family compiles several programs, so the usual run has one that was hard to get right.
+# Each family compiles several programs, so CI runs only one that was hard to get right.
 USUAL = ("skewed_barrier",)
 
 
@@ -23,7 +23,11 @@ def of_one_kind(trades):
 
 
 @pytest.mark.parametrize(
-    "name", [n if n in USUAL else pytest.param(n, marks=pytest.mark.slow) for n in FAMILIES]
+    "name",
+    [
+        pytest.param(n, marks=pytest.mark.slow if n in USUAL else pytest.mark.exhaustive)
+        for n in FAMILIES
+    ],
 )
 def test_family(name, optimised):
     trades = of_one_kind(FAMILIES[name].trades(seed=3))[:10]
@@ -33,6 +37,7 @@ def test_family(name, optimised):
     assert np.mean([each.price_covered and each.greeks_covered for each in outcomes]) >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "shift"), [("price", 3e-3), ("delta", 0.03)])
 def test_the_study_sees_a_wrong_number(name, shift):
     trade = FAMILIES["digital"].trades(seed=3)[0] | {"product": "vanilla"}
@@ -43,6 +48,7 @@ def test_the_study_sees_a_wrong_number(name, shift):
     assert wrong.missed and not (wrong.price_covered and wrong.greeks_covered)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["close_dates", "skew"])
 def test_the_solver_agrees_with_an_outside_one(name):
     skew = json.loads((DATA / "markets/skew.json").read_text())

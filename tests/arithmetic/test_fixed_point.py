@@ -92,6 +92,7 @@ def test_the_verilog_pipeline_matches_every_word(fixed, lanes, bank, tmp_path):
     assert simulate(tmp_path).mismatches == 1
 
 
+@pytest.mark.slow
 def test_the_standard_book_in_32_bits(standard_book):
     puts = jt.Vanilla("put", 100, standard_book["expiry"], "american")
     market = jt.Market(*(standard_book[name] for name in ("spot", "rate", "vol", "div_yield")))
@@ -101,6 +102,7 @@ def test_the_standard_book_in_32_bits(standard_book):
     assert 0 < abs(fixed - exact).max() < 5e-4 and (fixed * 2**20 % 1 == 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "lattice"),
     [
@@ -156,6 +158,7 @@ def test_refusals_and_overflow_under_jit():
     assert np.isnan(prices).tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_quantize_names_a_format_that_price_then_meets(command, tmp_path):
     (tmp_path / "book.csv").write_text(
         "right,exercise,spot,strike,expiry,rate,vol\nput,american,100,110,1,0.05,0.2\n"

@@ -13,6 +13,7 @@ def rows_of(done):
     return list(csv.DictReader(io.StringIO(done.stdout)))
 
 
+@pytest.mark.slow
 def test_sweep_as_a_table_a_file_and_a_plot(command, tmp_path):
     arguments = [*SWEEP.split(), "--strikes", "70:130:61"]
     header, *lines = command(*arguments).stdout.splitlines()
@@ -28,6 +29,7 @@ def test_sweep_as_a_table_a_file_and_a_plot(command, tmp_path):
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_disk_cache_is_used_and_survives_damage(command, tmp_path):
     arguments = [*SWEEP.split(), "--strikes", "105", "--lattice", "crr", "--steps", "4"]
     env = {"JAXTREE_CACHE": str(tmp_path / "cache"), "JAX_LOG_COMPILES": "1"}
@@ -65,6 +67,7 @@ def test_a_bad_row_spoils_no_other_and_nothing_is_lost(command, tmp_path):
     assert [float(rows[k]["price"]) for k in (0, 4)] == pytest.approx([call, put], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_json_lines_and_a_lattice_that_fails_on_one_row(command, tmp_path):
     trade = {"right": "call", "spot": 100, "strike": 100, "expiry": 1, "rate": 0.1}
     lines = [trade | {"vol": 0.3, "tag": [1, 2]}, trade | {"vol": 0.021}]
@@ -75,6 +78,7 @@ def test_json_lines_and_a_lattice_that_fails_on_one_row(command, tmp_path):
     assert bad["price"] is None and "at least 23 steps" in bad["message"]
 
 
+@pytest.mark.slow
 def test_the_command_adds_steps_where_the_default_is_in_doubt(command, tmp_path):
     # So long an American is all but perpetual, and that has a closed form (Merton).
     (tmp_path / "book.csv").write_text("right,exercise,spot,strike\nput,american,92,100\n")
@@ -87,6 +91,7 @@ def test_the_command_adds_steps_where_the_default_is_in_doubt(command, tmp_path)
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

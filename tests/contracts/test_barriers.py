@@ -49,6 +49,7 @@ def assert_greeks_match(got, formula, spots):
         np.testing.assert_allclose(getattr(got, name), expected, atol=tolerance, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "level"), [("up-out", 125), ("down-in", 85)])
 def test_barrier_greeks_up_to_the_barrier(kind, level):
     spots = level * np.exp(np.sign(100 - level) * np.geomspace(1e-4, 0.5, 40))
@@ -61,6 +62,7 @@ def test_barrier_greeks_up_to_the_barrier(kind, level):
     assert_greeks_match(jt.greeks(terms, jt.Market(spots, 0.05, 0.25, 0.02)), formula, spots)
 
 
+@pytest.mark.slow
 def test_digital_greeks():
     spots = np.linspace(60, 160, 41)
     got = jt.greeks(jt.Digital("put", 103, 1), jt.Market(spots, 0.05, 0.25, 0.02))
@@ -73,6 +75,7 @@ def test_digital_greeks():
     np.testing.assert_allclose(got.price, (call_spread[0] - call_spread[1]) / 0.002, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_level_and_the_strike():
     def lattice(x):
         return jt.price(jt.Barrier("put", x[0], 1, "down-out", lower=x[1]), MARKET)
@@ -114,6 +117,7 @@ def test_a_windowed_double_barrier_against_every_path(effect):
     assert jt.price(terms, MARKET, jt.Binomial(10)) == pytest.approx(expected, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_windows_against_quadrature_of_the_closed_form():
     x = np.linspace(-2, 2, 2**15 + 1)
     spots = 100 * np.exp(x)
@@ -136,6 +140,7 @@ def test_windows_against_quadrature_of_the_closed_form():
     np.testing.assert_allclose(got, [opens_later, closes_early, american[2**14]], atol=5e-4)
 
 
+@pytest.mark.slow
 def test_a_knock_in_beside_its_barrier_with_a_late_dividend():
     x = np.linspace(-4, 4, 2**16 + 1)
     spots = 100 * np.exp(x)
@@ -192,6 +197,7 @@ def test_a_dividend_tomorrow_with_the_spot_beside_the_barrier():
     assert jt.price(terms, market, jt.Accurate(1600)) == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_monitoring_tomorrow_with_the_spot_beside_the_barrier():
     x = np.linspace(-2, 2, 2**17 + 1)
     spots = 100 * np.exp(x)
@@ -202,6 +208,7 @@ def test_monitoring_tomorrow_with_the_spot_beside_the_barrier():
     assert jt.price(terms, MARKET) == pytest.approx(expected, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_low_vol_no_vol_and_no_time():
     vols, expiries = np.array([0.03, 0.02, 0, 0, 0.2]), np.array([1, 1, 1, 0.5, 0])
     got = jt.price(
@@ -213,6 +220,7 @@ def test_low_vol_no_vol_and_no_time():
     np.testing.assert_allclose(got, [*low, 2 / 1.08, 100 - 95 * np.exp(-0.05), 5], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_textbook_greeks_of_a_jump_warn():
     with pytest.warns(jt.AccuracyWarning, match="miss the effect"):
         jt.greeks(jt.Digital("call", 100, 1), MARKET, jt.Binomial(5))

@@ -53,6 +53,7 @@ def test_a_seasoned_asian_against_every_path():
     )
 
 
+@pytest.mark.slow
 def test_geometric_asian_greeks_over_a_sweep():
     fixings, strikes = np.array([0, 0.1, 0.15, 0.6, 0.9]), np.linspace(70, 140, 15)
     got = jt.greeks(jt.Asian("call", strikes, 1, fixings, "geometric"), MARKET)
@@ -72,6 +73,7 @@ def test_geometric_asian_greeks_over_a_sweep():
     )
 
 
+@pytest.mark.slow
 def test_asian_parity_with_dividends_and_curves():
     rate = jt.Curve([0.5, 1], [0.02, 0.05])
     market = jt.Market(100, rate, jt.Curve([0.3, 1], [0.4, 0.3]), dividends=[[0.5, 6]])
@@ -94,6 +96,7 @@ def test_lookbacks_against_every_path():
     assert jt.price(dated, MARKET, jt.Binomial(8)) == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_bermudan_asian_exercised_on_its_fixings():
     """With two fixings, holding on after the first is a European on half of the second."""
     strikes, times = np.array([75.0, 95.0, 105.0]), [0.5, 1.0]
@@ -128,6 +131,7 @@ def test_lookback_greeks_and_no_vol():
     assert got.vega[0] == pytest.approx((theirs(vol=0.301) - theirs(vol=0.299)) / 0.002, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_lookback_with_a_dividend_in_four_days():
     def floating_put(spot, highest, years):
         """Goldman, Sosin and Gatto's formula, at a rate of 5% and a vol of 30%."""
@@ -148,6 +152,7 @@ def test_a_lookback_with_a_dividend_in_four_days():
     assert got == pytest.approx(expected, abs=3e-3)
 
 
+@pytest.mark.slow
 def test_a_users_offer_is_taken_just_before_it_is_lost():
     class Conversion(jt.Contract):
         """Lapses at its cancellation and its barrier, and at expiry too unless it is `paid`."""
@@ -180,6 +185,7 @@ def test_a_users_offer_is_taken_just_before_it_is_lost():
     )
 
 
+@pytest.mark.slow
 def test_dividends_today_at_expiry_and_larger_than_the_spot():
     def price(sign, spot, strike):
         return oracles.black_scholes(sign, spot, strike, 1, 0.05, 0.3)
@@ -200,6 +206,7 @@ def test_dividends_today_at_expiry_and_larger_than_the_spot():
     np.testing.assert_allclose(jt.price(terms, market), expected, atol=3e-4)
 
 
+@pytest.mark.slow
 def test_a_dividend_under_huge_variance():
     moves = np.linspace(-9, 9, 200_001)
     landing = np.maximum(100 * np.exp(-1.5 + 3**0.5 * moves) - 5, 1e-12)
@@ -216,6 +223,7 @@ def test_dividends_on_a_textbook_tree():
     assert price == pytest.approx(11.10624, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_curves_and_their_pillar_sensitivities():
     times = [0.5, 1.0, 2.0]
     market = jt.Market(

@@ -22,6 +22,7 @@ def by_finite_differences(sign, strike, exercise, process, *dividends):
     return option.NPV()
 
 
+@pytest.mark.slow
 def test_first_exercise_is_a_dense_bermudan():
     first = np.array([0, 183 / 365, 1])
     found = jt.price(
@@ -38,6 +39,7 @@ def test_first_exercise_is_a_dense_bermudan():
     np.testing.assert_allclose(found, exact, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_escrowed_dividends_match_quantlib():
     paid = [[182 / 365, 8.0], [300 / 365, 3.0]]
     market = jt.Market(100, 0.05, 0.2, dividends=paid, dividend_model="escrowed")
@@ -53,6 +55,7 @@ def test_escrowed_dividends_match_quantlib():
     )
 
 
+@pytest.mark.slow
 def test_rho_holds_a_futures_price_fixed():
     years, vol = 274 / 365, 0.00895024
     found = jt.greeks(
@@ -64,6 +67,7 @@ def test_rho_holds_a_futures_price_fixed():
     assert found.rho == pytest.approx((high - low) / 0.002, abs=3e-4)
 
 
+@pytest.mark.slow
 def test_the_normal_model_is_bacheliers_with_prices_below_zero():
     prices, strikes = np.array([11.57, -37.63, 0]), np.array([-10, 10, 0])
     market = jt.Market(prices, 0.01, 60, underlying_type="futures", model="normal")
@@ -95,6 +99,7 @@ def geometric_call(times, weights, known=0.0):
     )
 
 
+@pytest.mark.slow
 def test_weighted_and_continuous_averages_that_have_begun():
     market, terms = jt.Market(100, 0.05, 0.25), {"average": "geometric"}
     dated = jt.Asian(
@@ -108,6 +113,7 @@ def test_weighted_and_continuous_averages_that_have_begun():
     np.testing.assert_allclose(jt.price(continuous, market), exact, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_digital_may_have_no_vol_or_two():
     digitals = jt.Digital("call", [65, 65, 20], 218 / 365, cash=100)
     in_the_money = 100 * norm.cdf(np.log(28 / 20) / 0.4 - 0.2)
@@ -138,7 +144,7 @@ def test_terms_are_fields_of_a_book():
     }
     with pytest.warns(jt.InputWarning) as caught:
         found = jt.price_book(book, expiry="30d", rate=0.01, exercise="american")
-    assert "'day_count' looks like a term" in str(caught[0].message)
+    assert any("'day_count' looks like a term" in str(each.message) for each in caught)
     assert found["price"][0] == pytest.approx(0.862310, abs=1e-4)
     assert (
         found["price"][1] == found["price"][2] and "'my-own', and is ignored" in found["message"][2]

@@ -68,6 +68,7 @@ def test_business_days_are_quantlibs_and_lead_back_to_calendar_days():
         assert found == pytest.approx(elapsed / timedelta(365), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_variance_accrues_on_trading_days_and_interest_on_all():
     # Over Easter: 18 days, of which 11 are trading days.
     def exact(vol=0.3, rate=0.2):

@@ -123,6 +123,7 @@ def test_percentages_warn_at_the_users_line():
         jt.CorrelatedMarket([1, 1], 0.05, [0.2, 30], 0)
 
 
+@pytest.mark.slow
 def test_objects_show_their_numbers_and_results_make_tables():
     assert repr(MARKET) == "Market(spot=100, rate=0.05, vol=0.25, div_yield=0)"
     assert repr(PUT) == "Vanilla(right='put', strike=100, expiry=1, exercise='american')"
@@ -137,6 +138,7 @@ def test_objects_show_their_numbers_and_results_make_tables():
     )
 
 
+@pytest.mark.slow
 def test_ordinary_calls_are_in_float64_without_any_setting():
     pair, spread = (
         jt.CorrelatedMarket([100, 95], 0.05, 0.2, 0.4),

@@ -16,7 +16,8 @@ from jaxtree.engine import forward_mode, vol_search
 STEPS = jt.Accurate(400)
 
 
-@pytest.mark.every_jax
+@pytest.mark.slow
+@pytest.mark.newest_jax
 def test_the_listed_book(optimised):
     options, market, known = listed_book()
     got = jt.greeks(options, market, STEPS)
@@ -25,6 +26,7 @@ def test_the_listed_book(optimised):
         assert abs(getattr(got, name) - known[name]).max() < 0.01 * rms(known[name]), name
 
 
+@pytest.mark.slow
 def test_the_search_for_the_boundary_gives_the_prices_of_the_rule_on_every_node():
     rng = np.random.default_rng(0)
     spot, expiry, vol = rng.uniform([50, 0.02, 0.05], [140, 4, 0.6], (120, 3)).T
@@ -40,6 +42,7 @@ def test_the_search_for_the_boundary_gives_the_prices_of_the_rule_on_every_node(
     assert np.percentile(gaps, 90) < 1e-11 and gaps[cash == 0].max() < 1e-6 and gaps.max() < 2e-4
 
 
+@pytest.mark.slow
 def test_a_dividend_of_nothing_moves_no_price(optimised):
     rng = np.random.default_rng(0)
     spot, expiry, vol = rng.uniform([50, 0.02, 0.05], [140, 4, 0.6], (120, 3)).T
@@ -49,6 +52,7 @@ def test_a_dividend_of_nothing_moves_no_price(optimised):
     assert abs(jt.price(options, nothing, STEPS) - jt.price(options, market, STEPS)).max() < 5e-4
 
 
+@pytest.mark.slow
 def test_dates_after_expiry_cost_no_steps_and_move_no_price():
     steps = []
 
@@ -79,11 +83,12 @@ def test_a_put_that_dividends_take_to_zero_is_exercised_there():
     )
 
 
+@pytest.mark.slow
 def test_few_inputs_go_forward_and_many_in_reverse_to_the_same_gradient(monkeypatch):
     options, market, _ = listed_book(101)
 
     def gradient():
-        jax.clear_caches()
+        jax.clear_caches()  # or the first gradient's trace would serve again
         found = jax.grad(lambda rate: jt.price(options, market.replace(rate=rate)).sum())
         return found(market.rate).values
 
@@ -93,7 +98,8 @@ def test_few_inputs_go_forward_and_many_in_reverse_to_the_same_gradient(monkeypa
     assert forward.sum() == pytest.approx(listed_book(101)[2]["rho"].sum(), rel=1e-3)
 
 
-@pytest.mark.every_jax
+@pytest.mark.slow
+@pytest.mark.newest_jax
 def test_a_payoff_may_close_over_what_is_differentiated():
     def price(strike):
         call = jt.Payoff(lambda spots: jnp.maximum(spots - strike, 0), 1)
@@ -103,6 +109,7 @@ def test_a_payoff_may_close_over_what_is_differentiated():
     assert jax.grad(price)(100.0) == pytest.approx(float(exact), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_implied_vols_of_the_listed_book_take_under_three_prices(monkeypatch, optimised):
     options, market, known = listed_book()
     priced, valuation = [], vol_search.valuation
@@ -125,7 +132,7 @@ def test_implied_vols_of_the_listed_book_take_under_three_prices(monkeypatch, op
     assert three.ok.mean() > 0.97 and abs(prices - quotes)[three.ok].max() < 4e-7
 
 
-@pytest.mark.every_jax
+@pytest.mark.newest_jax
 def test_an_update_in_place_has_the_derivatives_of_jaxs_own_and_makes_no_scatter():
     values, update = jnp.arange(8.0), jnp.array([2.0, 3.0])
 

@@ -8,7 +8,7 @@ from oracles import rms
 from scipy.stats import norm
 
 import jaxtree as jt
-from experiments import peers
+from experiments import peers, plain_lattice
 
 
 def book_of(columns):
@@ -17,7 +17,7 @@ def book_of(columns):
 
 
 @pytest.mark.parametrize("mirrored", [False, True])
-@pytest.mark.every_jax
+@pytest.mark.newest_jax
 def test_standard_book(standard_book, mirrored):
     puts, market = book_of(standard_book)
     delta, gamma = standard_book["ref_delta"], standard_book["ref_gamma"]
@@ -45,6 +45,7 @@ def test_steps_buy_accuracy_and_the_estimate_covers_the_error(standard_book, opt
     assert oracles.fitted_order([400, 1600], [rms(actual), rms(finer)]) > 1.4
 
 
+@pytest.mark.slow
 def test_americans_whose_boundary_stands_still_for_years():
     rng = np.random.default_rng(0)
     spot, rate, vol, div_yield = rng.uniform([85, 0.04, 0.2, 0], [120, 0.1, 0.4, 0.04], (256, 4)).T
@@ -107,7 +108,8 @@ def test_the_estimate_sees_dates_too_close_for_the_steps():
     assert abs(price - exact) < error < 0.01
 
 
-@pytest.mark.every_jax
+@pytest.mark.slow
+@pytest.mark.newest_jax
 def test_a_book_mixes_rights_and_styles():
     styles, times = ["european", "bermudan", "american", "bermudan"], [None, [0.5], [], [0.3, 0.6]]
     market = jt.Market(100, 0.06, 0.25, 0.05)
@@ -134,6 +136,7 @@ def test_payoff_functions_with_kinks_jumps_and_curvature():
     np.testing.assert_allclose(got.vega, [call.vega, digital_vega, 0.6 * power], rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_american_payoff_functions():
     market = jt.Market(np.array([85.0, 100.0, 120.0]), 0.06, 0.25)
     put = jt.Payoff(lambda s: jnp.maximum(100 - s, 0), 1, "american", level=100)
@@ -159,7 +162,7 @@ def test_an_unresolved_price_warns_and_an_impossible_one_raises():
         jt.price(put, jt.Market(100, 0.05, 40.0, 0.0))
 
 
-@pytest.mark.every_jax
+@pytest.mark.newest_jax
 def test_american_boundary():
     market = jt.Market(100, [0.05, 0.02, -0.005, 0.0], 0.2, [0.0, 0.06, -0.05, 0.03])
     times, lower, upper = jt.exercise_boundary(jt.Vanilla("put", 100, 1, "american"), market)
@@ -179,9 +182,24 @@ def test_american_boundary():
     np.testing.assert_allclose(calls.lower[:3, 0], 1e4 / upper[:3, 0], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_bermudan_boundary():
     put = jt.Vanilla("put", 100, 1, "bermudan", [0.5, 1.0])
     times, _, upper = jt.exercise_boundary(put, jt.Market(100, 0.05, 0.2))
     held = oracles.black_scholes(-1, float(upper[0]), 100, 0.5, 0.05, 0.2)
     assert held == pytest.approx(100 - float(upper[0]), abs=2e-3)
     assert times.tolist() == [0.5, 1] and upper[1] == 100
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [(100, 100, 1, 0.05, 0.25, 0), (93, 100, 2, 0.08, 0.4, 0.03), (120, 95, 3, 0.03, 0.3, 0)],
+)
+def test_the_method_is_the_one_in_the_manual(terms):
+    """They agree far more closely than either does with the true price."""
+    spot, strike, expiry, rate, vol, div_yield = terms
+    put, market = (
+        jt.Vanilla("put", strike, expiry, "american"),
+        jt.Market(spot, rate, vol, div_yield),
+    )
+    assert jt.price(put, market) == pytest.approx(plain_lattice.american_put(*terms), abs=1e-7)

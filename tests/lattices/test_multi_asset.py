@@ -53,6 +53,7 @@ def test_four_branch_exchange_option():
     assert jt.price(exchange, SLIDES, jt.FourBranch(100)) == pytest.approx(3.21689115, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_the_slides_one_asset_table():
     printed = {5: [5.142, 1.049, 0.01934], 10: [5.147, 0.991, 0.01668]}
     printed |= {20: [5.147, 0.999, 0.02168], 50: [5.148, 1.003, 0.02112]}
@@ -62,6 +63,7 @@ def test_the_slides_one_asset_table():
         assert (abs(got - np.array(row)) <= np.array([5e-4, 5e-4, 5e-6])).all()
 
 
+@pytest.mark.slow
 def test_one_simplex_has_order_a_half_and_a_mirrored_pair_order_one():
     class Turned(jt.Simplex):
         """Gives the RMS error over 24 orientations, or over their 12 mirrored pairs."""
@@ -119,6 +121,7 @@ def test_an_american_and_its_hedge_against_every_path():
     np.testing.assert_allclose(worth, [value(spots, 4) for spots in later], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_greeks_against_stulz_and_margrabe():
     point = np.array([100, 105, 0.2, 0.35, 0.06, 0.01, 0.4, 0.05, 1])
     market = jt.CorrelatedMarket(point[:2], point[7], point[2:4], point[6], point[4:6])
@@ -151,6 +154,7 @@ def test_greeks_against_stulz_and_margrabe():
             np.testing.assert_allclose(ours, exact, rtol=5e-3, atol=1e-2 * (not np.any(exact)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lattice", "tolerance"), [(None, 1e-3), (jt.Simplex(200, mirror=True), 0.03)]
 )
@@ -190,6 +194,7 @@ def test_refusals(build, message):
         build()
 
 
+@pytest.mark.slow
 def test_greeks_from_the_command_are_lists(command, tmp_path):
     trade = {"product": "multi_asset", "payoff": "exchange", "right": "call", "expiry": 7 / 12}
     trade |= {"spots": [40, 40], "vols": [0.2, 0.3], "corr": 0.5, "rate": 0.05}

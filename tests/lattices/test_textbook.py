@@ -32,6 +32,7 @@ def test_lecture_call(scheme, expected):
     assert price == pytest.approx(expected, abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_band_equals_the_full_tree_under_strong_drift_and_variance(scheme):
     steps = 401
@@ -61,6 +62,7 @@ def test_band_equals_the_full_tree_under_strong_drift_and_variance(scheme):
             assert got[row, column] == pytest.approx(expected, abs=2e-9), (row, column)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("steps", "stretch"), [(1, 1.0), (4, 1.25), (50, 5.0)])
 def test_boyle_stretch_and_tiny_trees(steps, stretch):
     tree = oracles.branches("boyle", steps, 100, 95, 1, 0.02, 0.3, 0, stretch)
@@ -86,6 +88,7 @@ def test_bermudan_dates_fall_on_steps_or_are_refused():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["crr", "boyle"])
 def test_negative_probability_names_the_fewest_steps_that_do(scheme):
     call, market = jt.Vanilla("call", 100, 1), jt.Market(100, 0.1, 0.021)
@@ -99,6 +102,7 @@ def test_negative_probability_names_the_fewest_steps_that_do(scheme):
     assert lowest[0] < 0 <= lowest[1]
 
 
+@pytest.mark.slow
 def test_leisen_reimer_is_second_order_and_takes_far_strikes():
     market, strikes = jt.Market(100, 0.05, 0.2), np.array([105, 1, 5000.0])
     exact = oracles.black_scholes(1, 100, strikes, 1, 0.05, 0.2)
@@ -118,6 +122,7 @@ def test_leisen_reimer_is_second_order_and_takes_far_strikes():
         jt.Binomial(100, "leisen_reimer")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", [jt.Binomial(500), jt.Trinomial(500, stretch=1)], ids=str)
 def test_greeks_are_near_black_scholes_with_no_zero_gamma(chosen):
     strikes = np.array([85, 100, 115.0])

@@ -31,6 +31,7 @@ def test_local_vol_against_the_constant_elasticity_formula(lattice, tolerance):
     np.testing.assert_allclose(got, exact, atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms",
     [
@@ -99,6 +100,7 @@ def test_the_markov_estimator_recovers_its_vols():
     np.testing.assert_allclose(found.after, [0.2, 0.25, 0.3], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_calibration_recovers_a_vol_curve_and_a_yield():
     expiries, signs = np.array([[0.5], [1.0], [2.0]]), np.array([1, -1, 1])
     vols = np.array([0.35, 0.3, 0.27])
@@ -130,6 +132,7 @@ def test_another_optimiser_and_a_stale_quote_with_a_wide_spread():
     assert fit.market.vol == pytest.approx(0.31, abs=3e-4)
 
 
+@pytest.mark.slow
 def test_calibration_recovers_a_correlation():
     quote = jt.analytic.margrabe([100, 96], 1, [0.2, 0.3], -0.6)
     start = jt.CorrelatedMarket([100, 96], 0.03, [0.2, 0.3], 0.5)
@@ -139,6 +142,7 @@ def test_calibration_recovers_a_correlation():
         jt.calibrate(quote, jt.MultiAsset("call", 0, 1, "exchange"), start)
 
 
+@pytest.mark.slow
 def test_calibration_recovers_a_local_vol_from_american_quotes():
     true = np.array([[0.34, 0.25, 0.22], [0.3, 0.24, 0.2]])
     puts, coarse = (

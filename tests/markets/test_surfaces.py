@@ -24,6 +24,7 @@ def grid(expiries, deviations):
     return 100 * np.exp(0.03 * expiries + 0.2 * np.sqrt(expiries) * deviations), expiries
 
 
+@pytest.mark.slow
 def test_ssvi_comes_back_from_its_local_vol(optimised):
     local = jt.ImpliedSurface.from_function(MARKET, ssvi, until=2).local_vol()
     strikes, expiries = grid([1 / 52, 1 / 12, 0.25, 1, 2], np.linspace(-2, 2, 5))
@@ -37,6 +38,7 @@ def test_ssvi_comes_back_from_its_local_vol(optimised):
     assert (low < found).all() and (found < high).all()
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_quoted_vols():
     call, strikes = jt.Vanilla("call", 100, 1), [80, 100, 125]
 
@@ -83,6 +85,7 @@ def test_an_arbitrage_is_placed():
         surface.local_vol()
 
 
+@pytest.mark.slow
 def test_the_command_saves_the_surface_of_a_table(command, tmp_path):
     rows = [
         f"{t},{d},{vol}%,{f}"
@@ -101,6 +104,7 @@ def test_the_command_saves_the_surface_of_a_table(command, tmp_path):
     np.testing.assert_allclose(saved.vol.values, surface.local_vol().values)
 
 
+@pytest.mark.slow
 def test_a_fit_to_vols_holds_the_yield_and_meets_the_quotes(optimised):
     strikes, expiries = np.broadcast_arrays(*grid([0.25, 0.5, 1], np.linspace(-1.5, 1.2, 7)))
     table = {

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 import jaxtree as jt
 from jaxtree.measures.greeks import EXTRA
 
-pytestmark = pytest.mark.every_jax
+pytestmark = pytest.mark.newest_jax
 
 STRIKES = np.array([85.0, 100.0, 115.0, 126.0])
 MARKET = jt.Market(100, 0.05, 0.25, 0.02)
@@ -47,6 +47,7 @@ def test_closed_form_greeks_are_derivatives_of_an_independent_price():
     np.testing.assert_allclose(limits, [10, 100 - 90 * np.exp(-0.05), 100])
 
 
+@pytest.mark.slow
 def test_every_greek_of_a_european():
     got = jt.greeks(jt.Vanilla("call", STRIKES, 1.0), MARKET, extra=EXTRA)
     exact = jt.analytic.black_scholes_greeks("call", 100, STRIKES, 1, 0.05, 0.25, 0.02)
@@ -62,6 +63,7 @@ def ours():
     return jt.greeks(american(), MARKET, jt.Accurate(400), extra=["vanna", "volga"])
 
 
+@pytest.mark.slow
 def test_grad_of_a_sweep_gives_a_market_and_a_contract_of_sensitivities(ours):
     by_terms, by_market = jax.grad(lambda *x: jt.price(*x).sum(), (0, 1))(american(), MARKET)
     got = [by_market.spot, by_market.vol, by_market.rate, by_market.div_yield, -by_terms.expiry]
@@ -70,6 +72,7 @@ def test_grad_of_a_sweep_gives_a_market_and_a_contract_of_sensitivities(ours):
     np.testing.assert_allclose(by_terms.strike, (ours.price - 100 * ours.delta) / STRIKES)
 
 
+@pytest.mark.slow
 def test_hessian_of_one_option(ours):
     def price(x):
         return jt.price(american(115.0), jt.Market(x[0], 0.05, x[1], 0.02))
@@ -78,6 +81,7 @@ def test_hessian_of_one_option(ours):
     np.testing.assert_allclose(jax.hessian(price)(jnp.array([100, 0.25])), expected, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_grad_of_grad_of_a_sweep(ours):
     def total(spot):
         return jt.price(american(), dataclasses.replace(MARKET, spot=spot)).sum()
@@ -85,6 +89,7 @@ def test_grad_of_grad_of_a_sweep(ours):
     assert jax.grad(jax.grad(total))(100.0) == pytest.approx(float(ours.gamma.sum()), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_second_order_vol_greeks_match_differences_of_fine_prices(ours):
     market = jt.Market(100, 0.05, np.array([[0.24], [0.25], [0.26]]), 0.02)
     fine = jt.greeks(american(), market, jt.Accurate(6400))
@@ -92,6 +97,7 @@ def test_second_order_vol_greeks_match_differences_of_fine_prices(ours):
     np.testing.assert_allclose(ours.volga, (fine.vega[2] - fine.vega[0]) / 0.02, rtol=0.05, atol=2)
 
 
+@pytest.mark.slow
 def test_bermudan_theta_moves_every_date():
     times, day = np.array([0.25, 0.6]), 1e-3
     got = jt.greeks(jt.Vanilla("put", 110, 1, "bermudan", times), MARKET)
@@ -154,6 +160,7 @@ def test_jit_vmap_and_a_mesh_agree_with_a_plain_call():
     np.testing.assert_allclose(price(vols, mesh=mesh), plain, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_traced_bad_input_is_nan_in_its_own_row_only():
     strikes, vols = jnp.array([100, -1, jnp.nan, 110]), jnp.array([[0.2], [-0.2], [jnp.nan]])
     got = jax.jit(lambda k, v: jt.greeks(american(k), jt.Market(100, 0.05, v)))(strikes, vols)
@@ -163,6 +170,7 @@ def test_traced_bad_input_is_nan_in_its_own_row_only():
     assert got.price[0, 0] == pytest.approx(6.09037, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lattice", [jt.Accurate(10_000), jt.Binomial(10_000)], ids=str)
 def test_reverse_mode_needs_little_memory_at_ten_thousand_steps(lattice):
     def total(vols):

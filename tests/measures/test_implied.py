@@ -8,6 +8,7 @@ import jaxtree as jt
 from experiments import peers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dividends", [None, [[0.2, 1.5], [0.7, 1.5]]])
 def test_a_vol_returns_its_quote(dividends, optimised):
     rng = np.random.default_rng(0)
@@ -30,7 +31,7 @@ def test_a_vol_returns_its_quote(dividends, optimised):
     np.testing.assert_allclose(found.vol[time_value > 0.01], vols[time_value > 0.01], atol=1e-4)
 
 
-@pytest.mark.every_jax
+@pytest.mark.newest_jax
 def test_every_quote_gets_a_true_status():
     quantlib = peers.high_precision(-1, 100, 120, 1, 0.05, 0.3, 0)
     quotes = np.array([quantlib, 19.5, 20, 120.5, np.inf, np.nan, 0, -1, 25])
@@ -43,7 +44,8 @@ def test_every_quote_gets_a_true_status():
     assert found.vol[0] == pytest.approx(0.3, abs=1e-5) and np.isnan(found.vol[1:]).all()
 
 
-@pytest.mark.every_jax
+@pytest.mark.slow
+@pytest.mark.newest_jax
 def test_derivatives_under_jit_with_a_bad_quote_beside():
     strikes = np.array([90.0, 110.0, 100.0])
     quotes = jnp.array([*oracles.black_scholes(1, 100, strikes[:2], 1, 0.05, 0.3), 500])

@@ -22,6 +22,7 @@ NEAR_TIE = (
 )
 
 
+@pytest.mark.slow
 def test_a_tighter_tolerance_is_met_by_both_python_and_the_command(command, optimised, tmp_path):
     exact = peers.high_precision(-1, 100, 110, 3, 0.06, 0.4, 0)
     usual, tight = (jt.estimate(PUT, MARKET, jt.Accurate(tolerance=x)) for x in (None, 2e-7))
@@ -39,9 +40,10 @@ def test_a_warning_names_the_trades_beyond_the_tolerance():
     puts = jt.Vanilla("put", 100, [0.1, 25, 0.2], "american")
     with pytest.warns(jt.AccuracyWarning, match=r"1 of 3 prices .*\(at index 1\)") as caught:
         jt.price(puts, MARKET, jt.Accurate(400, tolerance=1e-5))
-    assert np.flatnonzero(caught[0].message.errors).tolist() == [1]
+    assert np.flatnonzero(caught.pop(jt.AccuracyWarning).message.errors).tolist() == [1]
 
 
+@pytest.mark.slow
 def test_greeks_warn_where_the_price_need_not(optimised):
     arguments = *NEAR_TIE, jt.Accurate(400, tolerance=2e-5)
     jt.price(*arguments)
@@ -55,7 +57,8 @@ def test_a_bad_tolerance_is_refused(tolerance):
         jt.Accurate(tolerance=tolerance)
 
 
-@pytest.mark.every_jax
+@pytest.mark.slow
+@pytest.mark.newest_jax
 def test_estimates_are_outputs_under_jit():
     calls = jt.Vanilla("call", [80, 100, 130], 1)
     got = jax.jit(lambda market: jt.greeks(calls, market, errors=True))(MARKET)
@@ -67,6 +70,7 @@ def test_estimates_are_outputs_under_jit():
     assert "errors" not in got.to_dict()
 
 
+@pytest.mark.slow
 def test_an_american_whose_drift_swamps_its_vol(optimised):
     got = jt.greeks(jt.Vanilla("put", 100, 180 / 365, "american"), jt.Market(100, 0.05, 1e-3, 0.02))
     # The values are from QuantLib's QdFp.
@@ -95,6 +99,7 @@ def test_near_ties_with_exercise_before_a_dividend(optimised):
     assert got.gamma == pytest.approx(exact["gamma"], abs=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sweep", [False, True])
 @pytest.mark.parametrize(("sign", "strikes"), [(1, [100, 404.65, 600]), (-1, [17, 30, 130])])
 def test_far_wings_are_right_relative_to_their_size(sign, strikes, sweep):
@@ -104,6 +109,7 @@ def test_far_wings_are_right_relative_to_their_size(sign, strikes, sweep):
     np.testing.assert_allclose(got, exact, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_dual_digital(optimised):
     def exact(vols):
         first, second = (np.log(100 / np.array([95, 108])) + 0.05 - vols**2 / 2) / vols

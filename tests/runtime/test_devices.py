@@ -17,6 +17,7 @@ MARKET, PUT = jt.Market(100, 0.05, [0.2, 0.3]), jt.Vanilla("put", 100, 1, "ameri
 MARKET_OF_ONE = jt.Market(100, 0.05, 0.2)
 
 
+@pytest.mark.slow
 def test_float32_on_the_standard_book(standard_book):
     puts = jt.Vanilla("put", 100, standard_book["expiry"], "american")
     market = jt.Market(*(standard_book[name] for name in ("spot", "rate", "vol", "div_yield")))
@@ -33,6 +34,7 @@ def test_float32_rounding_does_not_build_up():
     assert 0 < abs(single - double).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_float32_with_events_under_jit_in_32_bit_mode():
     terms = jt.Barrier("put", 100, 1, "down-in", 90, exercise="bermudan", exercise_times=[0.5])
     with jax.enable_x64(False):
@@ -42,6 +44,7 @@ def test_float32_with_events_under_jit_in_32_bit_mode():
     assert price == pytest.approx(float(jt.price(terms, jt.Market(100, 0.05, 0.2))), abs=2e-4)
 
 
+@pytest.mark.slow
 def test_float32_in_32_bit_mode_has_forward_mode_and_refuses_reverse():
     def price(vol):
         return jt.price(PUT, jt.Market(100, 0.05, vol), jt.Binomial(10), arithmetic=jt.Float32())
@@ -68,6 +71,7 @@ def start_two(tmp_path, environment, rows, *flags):
     return [subprocess.Popen(each, cwd=tmp_path, env=environment, **pipes) for each in lines]
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one(tmp_path, environment, command):
     processes = start_two(tmp_path, environment, 301, "--format", "csv")
     (first, _), (second, _) = (process.communicate(timeout=150) for process in processes)
@@ -99,6 +103,7 @@ def test_asking_for_a_missing_gpu_says_what_to_install(command):
     assert done.returncode == 2 and "JAX_PLATFORMS is 'cuda'" in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis", [AxisType.Auto, AxisType.Explicit], ids=str)
 def test_sharded_inputs_and_any_mesh(axis):
     mesh, strikes = jax.make_mesh((3,), ("x",), (axis,)), np.linspace(90, 110, 6)
@@ -120,6 +125,7 @@ def test_sharded_inputs_and_any_mesh(axis):
     np.testing.assert_allclose(jax.jit(sweep)(sharded), sweep(strikes), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_processes_with_different_books_refuse(tmp_path, environment):
     processes = start_two(tmp_path, environment, 3, "-o", "out.csv", "--div-yield", "0.0{}")
     for process in processes:

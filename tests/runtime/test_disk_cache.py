@@ -12,7 +12,7 @@ import pytest
 import jaxtree as jt
 from jaxtree.runtime import disk_cache
 
-pytestmark = pytest.mark.every_jax
+pytestmark = pytest.mark.newest_jax
 
 NAMES = [f"{k:064x}" for k in range(4)]
 
@@ -22,6 +22,7 @@ print(jt.price(jt.Vanilla("put", 100, 1), jt.Market(100, 0.05, 0.2), jt.Binomial
 """
 
 
+@pytest.mark.slow
 def test_the_library_keeps_programs_and_any_failure_is_a_miss(environment, tmp_path):
     def run(limit=resource.RLIM_INFINITY, **settings):
         env = environment | {"JAXTREE_CACHE": str(tmp_path), "JAX_LOG_COMPILES": "1"} | settings
@@ -40,6 +41,7 @@ def test_the_library_keeps_programs_and_any_failure_is_a_miss(environment, tmp_p
     run(JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS=other)
 
 
+@pytest.mark.slow
 def test_a_users_function_is_never_stored(tmp_path):
     with jt.configure(cache=tmp_path):
         jt.price(jt.Payoff(jnp.sqrt, 1), jt.Market(100, 0, 0.2), jt.Binomial(2))

@@ -31,6 +31,7 @@ def exported(terms, market, lattice):
     ).mlir_module()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "market", "lattice"),
     [
@@ -63,12 +64,14 @@ def test_price_and_gradient_export_to_cuda(terms, market, lattice):
     assert "stablehlo.while" in module and "callback" not in module and "xla_cpu" not in module
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [jt.Accurate, jt.Binomial])
 def test_the_graph_does_not_grow_with_the_steps(kind):
     few, many = (exported(PUT, MARKET, kind(steps)).count("stablehlo.") for steps in (200, 20_000))
     assert many <= few * 1.01
 
 
+@pytest.mark.slow
 def test_the_gpu_layout_and_a_mesh_give_the_same_greeks():
     market = jt.Market(100, 0.05, np.linspace(0.1, 0.5, 11))
     mesh = Mesh(np.array(jax.devices()), ("trades",))
@@ -80,6 +83,7 @@ def test_the_gpu_layout_and_a_mesh_give_the_same_greeks():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "market", "lattice"),
     [
@@ -112,6 +116,7 @@ def test_trades_with_other_dates_go_side_by_side(terms, market, lattice):
     np.testing.assert_allclose(together, alone, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_implied_vols_side_by_side():
     quotes, lattice = jt.price(PUT, MARKET, jt.Binomial(20)), jt.Binomial(20)
     with pytest.MonkeyPatch.context() as patch:
@@ -121,7 +126,8 @@ def test_implied_vols_side_by_side():
     np.testing.assert_allclose(found, MARKET.vol, atol=1e-7)
 
 
-@pytest.mark.every_jax
+@pytest.mark.slow
+@pytest.mark.newest_jax
 def test_the_layout_follows_the_platform_that_is_compiled_for():
     price = jax.jit(partial(jt.price, PUT))
     on_cpu, on_gpu, both = (
@@ -134,7 +140,7 @@ def test_the_layout_follows_the_platform_that_is_compiled_for():
     np.testing.assert_allclose(both.call(MARKET), jt.price(PUT, MARKET), atol=1e-10)
 
 
-@pytest.mark.every_jax
+@pytest.mark.newest_jax
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
 def test_every_derivative_is_that_of_the_platforms_form(backend, monkeypatch):
     def right(pair):
@@ -159,6 +165,7 @@ def test_every_derivative_is_that_of_the_platforms_form(backend, monkeypatch):
     jax.tree.map(np.testing.assert_allclose, found, exact)
 
 
+@pytest.mark.slow
 def test_a_gradient_is_the_same_when_its_form_is_traced_late(monkeypatch):
     def total(market, batch=None):
         return jt.price(PUT, market, jt.Binomial(12), batch=batch).sum()

@@ -38,6 +38,7 @@ def test_books_and_sweeps_of_any_length_share_two_programs():
     assert programs_made() - before <= 2
 
 
+@pytest.mark.slow
 def test_lists_of_dates_share_a_program_and_padding_moves_no_price():
     def trade(count):
         times = np.arange(1, count + 1) / (count + 1)
@@ -50,6 +51,7 @@ def test_lists_of_dates_share_a_program_and_padding_moves_no_price():
     assert padded == pytest.approx(float(jax.jit(jt.price)(*trade(5))), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_cores_share_a_book_unless_capped(monkeypatch):
     threads, measure = set(), chunks.Job._measure
 
@@ -114,7 +116,11 @@ def test_python_and_the_command_add_the_same_steps(command, tmp_path):
     prices = jt.price(puts, market)
     with pytest.warns(jt.AccuracyWarning) as caught:
         fixed = jt.price(puts, market, jt.Accurate(400))
-    assert (prices != fixed).tolist() == (caught[0].message.errors > 0).tolist() == [1, 0, 0]
+    assert (
+        (prices != fixed).tolist()
+        == (caught.pop(jt.AccuracyWarning).message.errors > 0).tolist()
+        == [1, 0, 0]
+    )
     assert jt.estimate(puts, market).price.tolist() == prices.tolist()
     np.testing.assert_allclose(jt.implied_vol(prices, puts, market).vol, vol, atol=2e-6)
 
@@ -122,6 +128,7 @@ def test_python_and_the_command_add_the_same_steps(command, tmp_path):
 STRIKE = 100.0
 
 
+@pytest.mark.slow
 def test_a_users_code_never_gets_a_stale_program(monkeypatch):
     terms = SimpleNamespace(scale=1.0)
 
@@ -156,6 +163,7 @@ jt.price(jt.Vanilla("put", 100, 1, "american"), jt.Market(100, 0.05, np.full(99_
 """  # noqa: E501
 
 
+@pytest.mark.slow
 def test_progress_on_a_terminal_and_ctrl_c(environment):
     ours, theirs = pty.openpty()
     env = environment | {"TERM": "xterm"}
@@ -173,6 +181,7 @@ def test_progress_on_a_terminal_and_ctrl_c(environment):
             process.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sent", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
 def test_the_command_stops_in_the_middle_of_one_long_trade(sent, status, environment, tmp_path):
     (tmp_path / "book.csv").write_text("right,spot,strike,expiry,rate,vol\nput,1,1,1,0.05,0.2\n")
@@ -211,6 +220,7 @@ def test_progress_in_a_notebook_unless_it_is_hidden(monkeypatch):
     assert "of 500 trades priced" in "".join(written)
 
 
+@pytest.mark.slow
 def test_running_out_of_memory_fails_only_its_row(command, tmp_path):
     plain = {"right": "put", "spot": 1, "strike": 1, "expiry": 1, "rate": 0, "vol": 0.2}
     basket = {"product": "multi_asset", "payoff": "max", "spots": [1] * 7, "vols": [0.2] * 7}
@@ -221,7 +231,7 @@ def test_running_out_of_memory_fails_only_its_row(command, tmp_path):
     assert done.returncode == 1 and good["status"] == "ok" and "out of memory" in bad["message"]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_most_dividends_that_a_list_may_hold(optimised):
     times = np.arange(1, 8193) / 8193
     market = jt.Market(100, 0.0, 0.2, dividends=np.c_[times, 0 * times + 1e-9])

@@ -44,6 +44,7 @@ def assert_on_the_smile(found, spots=100):
     np.testing.assert_allclose(near.implied_vol, vols, atol=3e-5)
 
 
+@pytest.mark.slow
 def test_each_underlying_date_and_expiry_gets_its_own_yield(monkeypatch, capsys):
     monkeypatch.setattr(tables, "CHUNK_ROWS", 16)
     later = quotes(today=TODAY + timedelta(7), spot=110, yields=(0, -0.01))
@@ -88,6 +89,7 @@ def test_an_expiry_with_no_pairs_says_where_its_yield_is_from():
     np.testing.assert_allclose(found.div_yield, 0.03, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_rate_curve_dividends_and_business_days():
     """Priced through the library, whose parts are checked on their own."""
     strikes, rights = np.tile([95.0, 100, 105], 2), np.repeat(["call", "put"], 3)
@@ -147,6 +149,7 @@ def test_a_book_comes_back_as_the_same_kind_of_table(kind):
     )
 
 
+@pytest.mark.slow
 def test_the_command_reads_and_writes_parquet_and_agrees_with_python(command, tmp_path):
     chain = quotes().assign(date=TODAY, lot="007")
     chain.to_parquet(tmp_path / "chain.parquet")
@@ -158,6 +161,7 @@ def test_the_command_reads_and_writes_parquet_and_agrees_with_python(command, tm
     assert (found.input_date[0], found.lot[0], found.date[0]) == (TODAY, "007", "2027-01-15")
 
 
+@pytest.mark.slow
 def test_a_chain_flows_to_a_surface_and_on_to_an_exotic(command, tmp_path):
     lines = ["symbol,bid,ask"]
     for days, stamp in ((60, "270316"), (180, "270714")):

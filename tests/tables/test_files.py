@@ -162,6 +162,7 @@ def test_an_unusable_file_is_refused_with_its_cause(content, message, tmp_path):
         read(tmp_path, content)
 
 
+@pytest.mark.slow
 def test_lists_of_sixty_lengths_make_few_shapes(tmp_path):
     terms = {
         "product": "asian",
@@ -236,6 +237,7 @@ def test_a_failed_write_keeps_the_old_file_and_an_input_is_never_replaced(tmp_pa
         Output(tmp_path / "link.csv", None).protect([path])
 
 
+@pytest.mark.slow
 def test_standard_input_a_closed_pipe_and_an_interrupt(tmp_path, environment, optimised):
     text = "right,spot,strike,expiry,rate,vol\n" + "put,100,100,1,0.05,0.2\n" * 40_000
     (tmp_path / "book.csv").write_text(text)
@@ -277,6 +279,7 @@ def test_csv_sends_no_escape_code_to_a_terminal(capsys, monkeypatch):
     assert capsys.readouterr().out == "id\n\\x1b[2J\n"
 
 
+@pytest.mark.slow
 def test_standard_output_appended_closed_or_in_an_ascii_locale(tmp_path, environment):
     (tmp_path / "book.csv").write_text("id,right,strike\nト,swap,1\n", "utf-8")
     (tmp_path / "log").write_text("before\n")

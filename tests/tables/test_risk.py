@@ -31,6 +31,7 @@ def broker_value(spot, vol_shift=0.0, days=0):
     return 200 * spot + 300 * put - 200 * american(1, spot, 55, 74 - days, 0.25 + vol_shift)
 
 
+@pytest.mark.slow
 def test_a_brokers_file_under_scenarios(command, tmp_path):
     marks = {"put": american(-1, 50, 52.5, 165, 0.3), "call": american(1, 50, 55, 74, 0.25)}
     (tmp_path / "book.csv").write_text(BROKER.format(**marks))
@@ -123,6 +124,7 @@ def test_bad_options_are_refused(options, message):
         jt.risk(book, **{"as_of": "2027-01-05"} | options)
 
 
+@pytest.mark.slow
 def test_a_ladder_crosses_a_barrier_and_outlives_a_dividend():
     book = {"product": ["barrier"], "barrier_type": ["down-out"], "lower": [90], "rebate": [1]}
     book |= {"right": ["call"], "strike": [100], "expiry": [1], "quantity": [1]}
@@ -154,6 +156,7 @@ def test_many_ladders_give_each_option_its_own_prices():
     np.testing.assert_allclose(found["value"], exact.ravel(), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_days_fix_an_asian_and_leave_forward_rates_on_their_dates():
     book = {"product": ["asian"], "average": ["geometric"], "fixings": [[0.1, 0.15, 0.7]]}
     book |= {"right": ["call"], "strike": [100], "expiry": [0.7], "quantity": [1]}
