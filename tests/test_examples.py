@@ -28,7 +28,7 @@ def run(monkeypatch, tmp_path, capsys):
 
     def run_example(name):
         with jax.enable_x64(False):
-            variables = runpy.run_path(ROOT / f"examples/{name}.py")
+            variables = runpy.run_path(f"{ROOT}/examples/{name}.py")
         page = (ROOT / f"docs/examples/{name}.md").read_text("utf-8")
         assert_as_shown(capsys.readouterr().out, re.findall(r"```text\n(.*?)```", page, re.S)[-1])
         assert (tmp_path / f"{name}.png").exists()

@@ -12,11 +12,15 @@ def names(package):
     return [found.name for found in pkgutil.iter_modules(package.__path__) if found.name[0] != "_"]
 
 
-@pytest.mark.parametrize(
-    "quick",
-    [pytest.param(True, marks=pytest.mark.slow), pytest.param(False, marks=pytest.mark.exhaustive)],
-)
-@pytest.mark.parametrize("name", names(studies))
+LONG = ("constants", "frontier")
+STUDIES = [pytest.param(name, False, marks=pytest.mark.exhaustive) for name in names(studies)]
+STUDIES += [
+    pytest.param(name, True, marks=pytest.mark.exhaustive if name in LONG else pytest.mark.slow)
+    for name in names(studies)
+]
+
+
+@pytest.mark.parametrize(("name", "quick"), STUDIES)
 def test_study(name, quick, tmp_path):
     text = "\n".join(importlib.import_module(f"experiments.studies.{name}").run(tmp_path, quick))
     assert "nan" not in text.split()

@@ -10,9 +10,6 @@ from experiments.validation.families import FAMILIES
 from experiments.validation.reference import Reference, reference
 from experiments.validation.study import examine
 
-# Each family compiles several programs, so CI runs only one that was hard to get right.
-USUAL = ("skewed_barrier",)
-
 
 def of_one_kind(trades):
     def kind(trade):
@@ -22,13 +19,8 @@ def of_one_kind(trades):
     return [trade for trade in trades if kind(trade) == kind(trades[0])]
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(n, marks=pytest.mark.slow if n in USUAL else pytest.mark.exhaustive)
-        for n in FAMILIES
-    ],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", FAMILIES)
 def test_family(name, optimised):
     trades = of_one_kind(FAMILIES[name].trades(seed=3))[:10]
     outcomes = [examine(trade, reference(trade)) for trade in trades]

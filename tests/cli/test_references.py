@@ -5,9 +5,8 @@ import json
 import pytest
 from conftest import DATA
 
-QUICK = ("american", "digital")
 FILES = [
-    pytest.param(path.stem, marks=() if path.stem in QUICK else pytest.mark.slow)
+    pytest.param(path.stem, marks=() if path.stem == "american" else pytest.mark.slow)
     for path in sorted(DATA.glob("*.json"))
 ]
 

@@ -112,7 +112,7 @@ def test_a_bermudan_asian_exercised_on_its_fixings():
     np.testing.assert_allclose(got, exact, atol=3e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_lookback_greeks_and_no_vol():
     def theirs(spot=100.0, vol=0.3):
         option = ql.ContinuousFixedLookbackOption(
@@ -247,6 +247,7 @@ def test_curves_and_their_pillar_sensitivities():
         jt.price(call, market, jt.Binomial(6))
 
 
+@pytest.mark.slow
 def test_the_documented_autocallable():
     variables = {"jax": jax, "jnp": jnp, "jt": jt}
     exec(examples(ROOT / "docs/extending.md")[0].rpartition("greeks =")[0], variables)

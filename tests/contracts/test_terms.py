@@ -81,6 +81,7 @@ def test_the_normal_model_is_bacheliers_with_prices_below_zero():
     np.testing.assert_allclose(jt.implied_vol(found, puts, market).vol, 60, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_lags_move_the_forward_and_the_discount():
     rate = jt.Curve([0.5, 2], [0.02, 0.06])
     market = jt.Market(100, rate, 0.2, 0.01, settlement_lag=0.1, delivery_lag=0.3)
@@ -133,6 +134,7 @@ def test_a_digital_may_have_no_vol_or_two():
     ).converged
 
 
+@pytest.mark.slow
 def test_terms_are_fields_of_a_book():
     book = {
         "right": ["put"] * 3,
@@ -151,6 +153,7 @@ def test_terms_are_fields_of_a_book():
     )
 
 
+@pytest.mark.slow
 def test_a_book_implies_vols():
     quotes = [oracles.black_scholes(1, 100, 100, 1, 0.04, 0.3), 1]
     with pytest.warns(jt.InputWarning, match="the mark, 1, is less than"):

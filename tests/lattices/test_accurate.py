@@ -35,6 +35,7 @@ def test_standard_book(standard_book, mirrored):
     assert rms(got.vega - standard_book["ref_vega"]) <= 0.03
 
 
+@pytest.mark.slow
 def test_steps_buy_accuracy_and_the_estimate_covers_the_error(standard_book, optimised):
     puts, market = book_of(standard_book)
     price, error = jt.estimate(puts, market)
@@ -123,6 +124,7 @@ def test_a_book_mixes_rights_and_styles():
     np.testing.assert_allclose(got, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_payoff_functions_with_kinks_jumps_and_curvature():
     def pays(spots, kink, jump, square):
         return kink * jnp.maximum(spots - 103, 0) + jump * (spots > 97) + square * spots**2
@@ -154,6 +156,7 @@ def test_american_payoff_functions():
     assert jt.price(capped, market)[1] == pytest.approx(expected, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_an_unresolved_price_warns_and_an_impossible_one_raises():
     put = jt.Vanilla("put", 100, 30, "american")
     with pytest.warns(jt.AccuracyWarning, match="more steps"):

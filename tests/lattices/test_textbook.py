@@ -74,6 +74,7 @@ def test_boyle_stretch_and_tiny_trees(steps, stretch):
     assert price == pytest.approx(expected, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_bermudan_dates_fall_on_steps_or_are_refused():
     market = jt.Market(100, 0.06, 0.2)
     put = jt.Vanilla("put", 110, 1, "bermudan", [0.75, 0.25, 0.25, 1.0])

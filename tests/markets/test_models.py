@@ -31,7 +31,7 @@ def test_local_vol_against_the_constant_elasticity_formula(lattice, tolerance):
     np.testing.assert_allclose(got, exact, atol=tolerance)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "terms",
     [
@@ -118,7 +118,7 @@ def test_calibration_recovers_a_vol_curve_and_a_yield():
     assert np.isnan(fit.residuals[0, 0]) and np.nanmax(abs(fit.residuals)) < 1e-4
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_another_optimiser_and_a_stale_quote_with_a_wide_spread():
     quotes = oracles.black_scholes(-1, 100, STRIKES, 1, 0.04, 0.31) + np.array([3, 0, 0])
     half = np.array([4, 0.01, 0.01])
@@ -142,7 +142,7 @@ def test_calibration_recovers_a_correlation():
         jt.calibrate(quote, jt.MultiAsset("call", 0, 1, "exchange"), start)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_calibration_recovers_a_local_vol_from_american_quotes():
     true = np.array([[0.34, 0.25, 0.22], [0.3, 0.24, 0.2]])
     puts, coarse = (

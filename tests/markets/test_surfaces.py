@@ -74,6 +74,7 @@ def test_deltas_mean_quantlibs_strikes(name, kind):
     np.testing.assert_allclose(surface.vol(strikes, 2), vols, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_arbitrage_is_placed():
     vols = [[0.2, 0.3, 0.2], [0.2, 0.2, 0.2]]
     surface = jt.ImpliedSurface.from_strikes(MARKET, [0.5, 1], [90, 100, 110], vols)

@@ -12,8 +12,6 @@ from jax.sharding import Mesh
 import jaxtree as jt
 from jaxtree.measures.greeks import EXTRA
 
-pytestmark = pytest.mark.newest_jax
-
 STRIKES = np.array([85.0, 100.0, 115.0, 126.0])
 MARKET = jt.Market(100, 0.05, 0.25, 0.02)
 
@@ -47,6 +45,7 @@ def test_closed_form_greeks_are_derivatives_of_an_independent_price():
     np.testing.assert_allclose(limits, [10, 100 - 90 * np.exp(-0.05), 100])
 
 
+@pytest.mark.newest_jax
 @pytest.mark.slow
 def test_every_greek_of_a_european():
     got = jt.greeks(jt.Vanilla("call", STRIKES, 1.0), MARKET, extra=EXTRA)
@@ -81,6 +80,7 @@ def test_hessian_of_one_option(ours):
     np.testing.assert_allclose(jax.hessian(price)(jnp.array([100, 0.25])), expected, rtol=2e-3)
 
 
+@pytest.mark.newest_jax
 @pytest.mark.slow
 def test_grad_of_grad_of_a_sweep(ours):
     def total(spot):
@@ -108,6 +108,7 @@ def test_bermudan_theta_moves_every_date():
     assert got.theta == pytest.approx((later - earlier) / (2 * day), rel=3e-3)
 
 
+@pytest.mark.newest_jax
 @pytest.mark.parametrize("expiry", [1.0, 1e-3, 1e-7])
 def test_a_sweep_equals_its_trades_one_by_one_however_far_apart(expiry):
     strikes = np.r_[np.linspace(99, 101, 9), 1e-3, 1, 40, 250, 333, 1e5]
@@ -116,6 +117,7 @@ def test_a_sweep_equals_its_trades_one_by_one_however_far_apart(expiry):
     np.testing.assert_allclose(jt.price(american(strikes, expiry), market), singly, atol=5e-6)
 
 
+@pytest.mark.slow
 def test_a_sweep_shares_one_rollback_and_new_values_do_not_retrace():
     traced, rolled = [], []
 
@@ -138,6 +140,7 @@ def test_a_sweep_shares_one_rollback_and_new_values_do_not_retrace():
     assert len(traced) == traces
 
 
+@pytest.mark.slow
 def test_fields_broadcast_in_any_layout():
     spot, strike = np.array([90.0, 110.0])[:, None, None], np.array([95.0, 100, 105, 120])
     vol = np.array([[0.1], [0.2], [0.3]])
@@ -148,6 +151,8 @@ def test_fields_broadcast_in_any_layout():
     assert jt.greeks(american(np.zeros((0, 2))), MARKET).gamma.shape == (0, 2)
 
 
+@pytest.mark.newest_jax
+@pytest.mark.slow
 def test_jit_vmap_and_a_mesh_agree_with_a_plain_call():
     vols = np.linspace(0.1, 0.5, 7)[:, None]
 
@@ -160,6 +165,7 @@ def test_jit_vmap_and_a_mesh_agree_with_a_plain_call():
     np.testing.assert_allclose(price(vols, mesh=mesh), plain, atol=1e-12)
 
 
+@pytest.mark.newest_jax
 @pytest.mark.slow
 def test_traced_bad_input_is_nan_in_its_own_row_only():
     strikes, vols = jnp.array([100, -1, jnp.nan, 110]), jnp.array([[0.2], [-0.2], [jnp.nan]])
@@ -180,6 +186,7 @@ def test_reverse_mode_needs_little_memory_at_ten_thousand_steps(lattice):
     assert compiled.memory_analysis().temp_size_in_bytes < 300e6
 
 
+@pytest.mark.slow
 def test_kernels_change_no_result(monkeypatch, ours):
     monkeypatch.setenv("JAXTREE_NO_KERNELS", "1")
 

@@ -27,6 +27,7 @@ def test_float32_on_the_standard_book(standard_book):
     assert oracles.rms(prices - standard_book["ref_price"]) < 2e-4
 
 
+@pytest.mark.slow
 def test_float32_rounding_does_not_build_up():
     single, double = (
         jt.price(PUT, MARKET, jt.Binomial(5000), arithmetic=each) for each in (jt.Float32(), None)
@@ -79,7 +80,7 @@ def test_two_processes_give_the_result_of_one(tmp_path, environment, command):
     assert first == command("price", "book.csv", "--lattice", "crr", "--format", "csv").stdout
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_dead_process_ends_the_run_and_leaves_no_file(tmp_path, environment):
     first, second = start_two(tmp_path, environment, 200_000, "--steps", "3000", "-o", "out.csv")
     try:
@@ -94,6 +95,7 @@ def test_a_dead_process_ends_the_run_and_leaves_no_file(tmp_path, environment):
         second.kill()
 
 
+@pytest.mark.slow
 def test_asking_for_a_missing_gpu_says_what_to_install(command):
     if any(device.platform == "gpu" for device in jax.devices()):
         pytest.skip("there is a GPU")

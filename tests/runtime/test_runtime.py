@@ -27,6 +27,7 @@ def programs_made():
     return programs._load_or_compile.cache_info().misses
 
 
+@pytest.mark.slow
 def test_books_and_sweeps_of_any_length_share_two_programs():
     rng, before = np.random.default_rng(0), programs_made()
     for count in (1, 2, 63, 64, 65, 129, 1024, 1025, 2500):
@@ -100,7 +101,7 @@ def test_container_quotas(groups, files, expected, tmp_path):
     assert cores.quota(tmp_path, tmp_path / "own") == expected
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_python_and_the_command_add_the_same_steps(command, tmp_path):
     trades = [(92, 40, 0.12, 0.17), (100, 1, 0.05, 0.25), (77, 1, 0.05, 0.25)]
     lines = [",".join(map(str, trade)) for trade in [("spot", "expiry", "rate", "vol"), *trades]]

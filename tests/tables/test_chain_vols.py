@@ -64,6 +64,7 @@ def test_each_underlying_date_and_expiry_gets_its_own_yield(monkeypatch, capsys)
     }
 
 
+@pytest.mark.slow
 def test_the_default_warns_if_calls_and_puts_disagree(recwarn):
     jt.chain_vols(quotes(yields=(0, 0)), rate=0.04)
     assert not recwarn.list
