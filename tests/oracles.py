@@ -171,7 +171,7 @@ def employee_option(strike, expiry, vesting, multiple, exit_rate, rate, vol, div
     return strike * np.exp(-decay * vesting) * mean
 
 
-def convertible(spots, call_prices, spread, rate=0.04, vol=0.3, cells=3001):
+def convertible(spots, call_prices, spread, rate=0.04, vol=0.3, cells=1501):
     """Tsiveriotis and Fernandes' equations by explicit finite differences, for a bond of 100 with
     yearly coupons of 4 that converts into one share, whose yield is the rate."""
     x, dx = np.linspace(-3, 3, cells, retstep=True)
@@ -189,6 +189,7 @@ def convertible(spots, call_prices, spread, rate=0.04, vol=0.3, cells=3001):
             for part in (value, cash):
                 moved = down * part[:-2] + (1 - down - up) * part[1:-1] + up * part[2:]
                 part[1:-1] = np.exp(-rate / steps) * moved - loss
+                part[0] = part[1]  # so far down it is a plain bond
             cash[value < shares] = 0
             value = np.maximum(value, shares)
         if price is not None:
