@@ -139,7 +139,7 @@ def compare(work: str, peer: str, ours: Timing, theirs: Timing, exact: Any) -> l
     ]
 
 
-def _book(name: str, rows: slice) -> dict[str, np.ndarray]:
+def read_book(name: str, rows: slice) -> dict[str, np.ndarray]:
     with open(ROOT / f"tests/data/{name}.csv") as file:
         records = list(csv.DictReader(file))[rows]
     text = ("id", "right", "exercise")
@@ -150,7 +150,7 @@ def _book(name: str, rows: slice) -> dict[str, np.ndarray]:
 
 def standard_book(rows: int | None = None) -> tuple[jt.Vanilla, jt.Market, np.ndarray]:
     """256 random American puts, and their prices from QuantLib's high-precision QdFp engine."""
-    book = _book("standard_book", slice(rows))
+    book = read_book("standard_book", slice(rows))
     puts = jt.Vanilla("put", book["strike"], book["expiry"], "american")
     market = jt.Market(*(book[name] for name in ("spot", "rate", "vol", "div_yield")))
     return puts, market, book["ref_price"]
@@ -158,7 +158,7 @@ def standard_book(rows: int | None = None) -> tuple[jt.Vanilla, jt.Market, np.nd
 
 def listed_book(every: int = 1) -> tuple[jt.Vanilla, jt.Market, dict[str, np.ndarray]]:
     """256 American options on one stock, and their prices and Greeks by finite differences."""
-    book = _book("listed_book", slice(None, None, every))
+    book = read_book("listed_book", slice(None, None, every))
     options = jt.Vanilla(book["right"], book["strike"], book["expiry"], "american")
     market = jt.load_market(ROOT / "tests/data/markets/listed_book.json").replace(vol=book["vol"])
     return options, market, {name[4:]: x for name, x in book.items() if name.startswith("ref_")}

@@ -13,7 +13,8 @@ WITHOUT_PRICING = """
 from jaxtree.cli import app
 from jaxtree.tables.pricer import Pricer
 def measure(self, measure, book):
-    return {"price": book.market.vol / 3, "relative_error": 0 * book.market.vol}
+    none = 0 * book.market.vol
+    return {"price": book.market.vol / 3, "error": none, "relative_error": none}
 Pricer.measure = measure
 app.main()
 """

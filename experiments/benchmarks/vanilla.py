@@ -1,6 +1,7 @@
 """American vanillas"""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +13,28 @@ from experiments.harness import (
     compare,
     duration,
     race,
+    read_book,
+    rms,
     standard_book,
     table,
 )
+
+
+def errors_of(greeks: Any) -> str:
+    """Of the standard book. Its reference gammas are unreliable beside the exercise boundary."""
+    book = read_book("standard_book", slice(len(greeks.price)))
+    price, delta, gamma, vega = (
+        abs(np.asarray(getattr(greeks, name)) - book[f"ref_{name}"])
+        for name in ("price", "delta", "gamma", "vega")
+    )
+    errors = {
+        "Price, RMS": rms(price),
+        "Price, worst": price.max(),
+        "Delta, RMS": rms(delta),
+        "Gamma, 95th percentile": np.percentile(gamma, 95),
+        "Vega, RMS": rms(vega),
+    }
+    return table(tuple(errors), [tuple(f"{error:.1e}" for error in errors.values())])
 
 
 def run(quick: bool) -> Iterator[str]:
@@ -51,6 +71,8 @@ def run(quick: bool) -> Iterator[str]:
                 compare(f"Standard book, {work}, {cores}", "CRR, 1,000 steps", ours, peer, exact)
             )
     yield table(COMPARISON, rows)
+
+    yield errors_of(greeks.result)
 
     pairs = ("Standard book", greeks, single[0]), ("Sweep", swept_greeks, swept)
     yield table(
