@@ -19,8 +19,14 @@ def of_one_kind(trades):
     return [trade for trade in trades if kind(trade) == kind(trades[0])]
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("name", FAMILIES)
+# Each family compiles several programs, so CI runs only one that was hard to get right.
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(n, marks=pytest.mark.slow if n == "skewed_barrier" else pytest.mark.exhaustive)
+        for n in FAMILIES
+    ],
+)
 def test_family(name, optimised):
     trades = of_one_kind(FAMILIES[name].trades(seed=3))[:10]
     outcomes = [examine(trade, reference(trade)) for trade in trades]

@@ -31,7 +31,7 @@ def test_local_vol_against_the_constant_elasticity_formula(lattice, tolerance):
     np.testing.assert_allclose(got, exact, atol=tolerance)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms",
     [
@@ -142,7 +142,7 @@ def test_calibration_recovers_a_correlation():
         jt.calibrate(quote, jt.MultiAsset("call", 0, 1, "exchange"), start)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_calibration_recovers_a_local_vol_from_american_quotes():
     true = np.array([[0.34, 0.25, 0.22], [0.3, 0.24, 0.2]])
     puts, coarse = (

@@ -64,14 +64,14 @@ def test_price_and_gradient_export_to_cuda(terms, market, lattice):
     assert "stablehlo.while" in module and "callback" not in module and "xla_cpu" not in module
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [jt.Accurate, jt.Binomial])
 def test_the_graph_does_not_grow_with_the_steps(kind):
     few, many = (exported(PUT, MARKET, kind(steps)).count("stablehlo.") for steps in (200, 20_000))
     assert many <= few * 1.01
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_gpu_layout_and_a_mesh_give_the_same_greeks():
     market = jt.Market(100, 0.05, np.linspace(0.1, 0.5, 11))
     mesh = Mesh(np.array(jax.devices()), ("trades",))
