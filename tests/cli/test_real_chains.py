@@ -51,6 +51,7 @@ def test_every_contract_has_a_vol_or_a_true_reason(
     )
     assert abs(prices - mid)[ok].max() < 1e-6
     for k in np.flatnonzero(ok)[::40]:
-        assert peers.high_precision(
-            sign[k], spot, strike[k], years[k], rate, vol[k], 0
-        ) == pytest.approx(mid[k], abs=2e-3)
+        # QuantLib counts whole days, so time is rescaled to make the life one year.
+        scaled = rate * years[k], vol[k] * np.sqrt(years[k])
+        theirs = peers.high_precision(sign[k], spot, strike[k], 1, *scaled, 0)
+        assert theirs == pytest.approx(mid[k], abs=2e-3)
