@@ -146,7 +146,7 @@ def test_terms_are_fields_of_a_book():
     }
     with pytest.warns(jt.InputWarning) as caught:
         found = jt.price_book(book, expiry="30d", rate=0.01, exercise="american")
-    assert any("'day_count' looks like a term" in str(each.message) for each in caught)
+    assert "'day_count' looks like a term" in str(caught.pop(UserWarning).message)
     assert found["price"][0] == pytest.approx(0.862310, abs=1e-4)
     assert (
         found["price"][1] == found["price"][2] and "'my-own', and is ignored" in found["message"][2]
