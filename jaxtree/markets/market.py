@@ -261,7 +261,7 @@ class Market(AnyMarket):
             if not isinstance(level, Curve):
                 return []
             lag = self.settlement_lag
-            return [level.times if lag is None else level.times - lag]
+            return [level.times if lag is None else level.times - lag[..., None]]
 
         return [*of_carry(self.rate), *self.dynamics.pillars(), *of_carry(self.div_yield)]
 
