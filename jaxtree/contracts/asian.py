@@ -82,6 +82,8 @@ class Asian(Option):
     grid: Numbers | None
     interpolation: str = eqx.field(static=True)
     span: Numbers | None = eqx.field(init=False, repr=False)  # see `Averaging`
+    # Whether any fixing of today has been made already, at the spot, so that Greeks hold it fixed.
+    is_aged: bool = eqx.field(static=True, init=False, repr=False)
     # The centre and spacing of the library's own grid after each number of fixings, and its size.
     layout: tuple[Array, Array, Array] | None = eqx.field(init=False, repr=False)
 
@@ -121,6 +123,7 @@ class Asian(Option):
         self.grid = optional(numbers, "grid", grid)
         self.interpolation = single_choice("interpolation", interpolation, ("polynomial", "linear"))
         self.layout = None
+        self.is_aged = False
         least = 2 if self.interpolation == "linear" else 4
         if self.grid is not None and self.grid.shape[-1:] < (least,):
             raise InputError(f"grid has shape {self.grid.shape}: give at least {least} averages")
@@ -201,7 +204,10 @@ class Asian(Option):
         before = self._weight_from_today(done) + (0 if self.grid is None else self._past()[0])
         weight = self._coming_weight(done)
         total = before * self._scale(self._states(nodes, done))
-        return self._unscale((total + weight * self._scale(nodes.spots)) / (before + weight))
+        spots = nodes.spots
+        if self.is_aged:
+            spots = jnp.where(nodes.time > SAME_DATE, spots, lax.stop_gradient(spots))
+        return self._unscale((total + weight * self._scale(spots)) / (before + weight))
 
     def _whole(self, states: Array, done: Array) -> Array:
         """The averages that states stand for, with the prices that are already fixed."""
@@ -312,7 +318,7 @@ class Asian(Option):
     def hints(self) -> Hints:
         scales = self.strike is not None and self.past_fixings is None and self.grid is None
         return Hints(
-            strike_degree=1 if scales else None,
+            strike_degree=1 if scales and not self.is_aged else None,
             linear_tails=True,
             regular_offer=True,
             covers_exercise=True,
@@ -323,7 +329,8 @@ class Asian(Option):
         return not self.exercise.is_european
 
     def aged(self, years: float) -> Self:
-        return self._with_time_passed(years, **self._schedule().aged(years)._asdict())
+        later = self._with_time_passed(years, **self._schedule().aged(years)._asdict())
+        return with_fields(later, is_aged=True)
 
     def checks(self) -> Iterator[Check]:
         yield check_right(self.right)

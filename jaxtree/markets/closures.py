@@ -8,7 +8,9 @@ from jax import Array, lax
 
 from jaxtree.core.arguments import numbers
 from jaxtree.core.clock import DAYS_IN_YEAR, running_clock
-from jaxtree.core.terms import Numbers, Terms
+from jaxtree.core.precision import in_float64
+from jaxtree.core.terms import Numbers, Terms, with_fields
+from jaxtree.markets.curves import AccrualTimes
 
 # In days. A closure that begins within this of a time has not begun by then.
 MARGIN = 1e-7
@@ -73,6 +75,18 @@ class Closures(Terms):
         weekends = jnp.maximum(jnp.ceil((passed + holidays - frozen.week) / 5), 0)
         closed = holidays + 2 * weekends + frozen.wait * (passed > 0)
         return (traded + closed) / DAYS_IN_YEAR["actual/365"]
+
+    @in_float64
+    def accrual_times(self, pillars: Numbers, years: float, later: "Closures") -> AccrualTimes:
+        """Of a known curve's pillars, and until the `later` closures are those ahead."""
+        rows = with_fields(
+            self,
+            wait=self.wait[..., None],
+            week=self.week[..., None],
+            holidays=self.holidays[..., None, :],
+        )
+        passed = rows.calendar_years(jnp.full(1, years + 1)) - later.calendar_years(jnp.ones(1))
+        return AccrualTimes(np.asarray(rows.calendar_years(pillars)), np.asarray(passed))
 
 
 class ListedClosures(Closures):

@@ -1,7 +1,7 @@
 """Term structures."""
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +39,13 @@ def pillars_ahead(times: np.ndarray, years: float) -> tuple[np.ndarray, np.ndarr
     kept = np.minimum(places, count - 1)
     later = np.maximum(np.take_along_axis(times, kept, -1) - years, 0)
     return later + np.where(places < count, 0, _NEVER + places), kept
+
+
+class AccrualTimes(NamedTuple):
+    """For a curve that accrues on another clock than that of its times."""
+
+    pillars: Numbers
+    passed: Numbers  # until the curve's new today
 
 
 class Curve(Terms):
@@ -88,15 +95,22 @@ class Curve(Terms):
     def shifted(self, amount: Array) -> "Curve":
         return with_fields(self, values=self.values + amount)
 
-    def aged(self, years: float, power: int) -> "Curve":
+    def with_a_far_pillar(self) -> "Curve":
+        """The same curve. Once it is aged, the forward beyond its last real pillar still holds."""
+        return with_fields(
+            self, times=_pad_times(self.times, 1), values=_pad_values(self.values, 1)
+        )
+
+    def aged(self, years: float, power: int, accruing: AccrualTimes | None = None) -> "Curve":
         """So many years from now. Forward rates (power 1) or vols (power 2) keep their dates."""
-        times, values = np.broadcast_arrays(self.times, self.values)
-        totals = values**power * times
-        spans = np.diff(times, prepend=0)
-        elapsed = np.clip(years - (times - spans), 0, spans)
+        pillars, passed = accruing or (self.times, years)
+        times, values, pillars = np.broadcast_arrays(self.times, self.values, pillars)
+        totals = values**power * pillars
+        spans = np.diff(pillars, prepend=0)
+        elapsed = np.clip(passed - (pillars - spans), 0, spans)
         gone = (np.diff(totals, prepend=0) * elapsed / spans).sum(-1, keepdims=True)
         ahead = times > years + 2 * SAME_DATE
-        left = np.where(ahead, times - years, 1)
+        left = np.where(ahead, pillars - passed, 1)
         later = np.where(ahead, (totals - gone) / left, values**power) ** (1 / power)
         times, kept = pillars_ahead(times, years)
         return with_fields(self, times=times, values=np.take_along_axis(later, kept, -1))
@@ -112,7 +126,8 @@ class Curve(Terms):
         intercepts = computed_once(totals - forwards * knots)
 
         def since_today(time: Array) -> Array:
-            pillar = (time[..., None] > self.times).sum(-1)
+            # On a pillar, time passes at the forward that follows it.
+            pillar = (time[..., None] > self.times - SAME_DATE / 100).sum(-1)
             return take(intercepts, pillar) + take(forwards, pillar) * time
 
         return since_today(end) - since_today(start)

@@ -331,7 +331,11 @@ class Market(AnyMarket):
         """So many years from now, when the exchange has these `closures` ahead of it."""
 
         def later(level: Numbers | Curve) -> Numbers | Curve:
-            return level.aged(years, power=1) if isinstance(level, Curve) else level
+            if not isinstance(level, Curve):
+                return level
+            if self.closures is None or closures is None:
+                return level.aged(years, power=1)
+            return level.aged(years, 1, self.closures.accrual_times(level.times, years, closures))
 
         return with_fields(
             self,

@@ -171,3 +171,17 @@ def test_a_saved_market_opens_whole(tmp_path):
     (tmp_path / "later.json").write_text(json.dumps(again | {"version": 3}))
     with pytest.raises(ValueError, match="version is 3"):
         jt.load_market(tmp_path / "later.json")
+
+
+def test_a_book_with_a_curve_and_a_settlement_lag_has_the_theta_of_its_first_forward():
+    """The first pillar is the day of settlement, so only the forward after it counts."""
+    lags = np.array([2, 2, 2]) / 365
+    curved = jt.Market(100, jt.Curve([2 / 365, 1], [0.2, 0.05]), 0.25, settlement_lag=lags)
+    flat = jt.Market(100, (0.05 - 0.2 * 2 / 365) / (363 / 365), 0.25)
+    put = jt.Vanilla("put", 100, 0.5)
+    found, expected = (
+        jt.greeks(put, curved),
+        jt.analytic.black_scholes_greeks("put", 100, 100, 0.5, flat.rate, 0.25),
+    )
+    np.testing.assert_allclose(found.price, expected.price, atol=1e-4)
+    np.testing.assert_allclose(found.theta, expected.theta, rtol=2e-3)

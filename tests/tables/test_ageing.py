@@ -68,3 +68,25 @@ def test_a_lookbacks_extreme_moves_only_on_its_dates():
     assert later == pytest.approx(
         float(jt.price(reached, jt.Market(110, 0.048, 0.421, 0.047))), abs=1e-3
     )
+
+
+def test_greeks_hold_fixed_the_fixings_that_have_passed():
+    asian = {"product": "asian", "right": "call", "strike": 100, "expiry": 40 * DAY}
+    asian["fixings"] = [10 * DAY, 20 * DAY, 30 * DAY, 40 * DAY]
+    later = jt.risk([MARKET | asian], days=25, spot_shifts=0.02)
+    rest = jt.Asian("call", 100, 15 * DAY, [5 * DAY, 15 * DAY], past_fixings=[102, 102])
+    expected = jt.greeks(rest, jt.Market(102, 0.048, 0.421, 0.047))
+    for name in ("delta", "gamma", "theta"):
+        assert later[name][0] == pytest.approx(float(getattr(expected, name)), rel=2e-3)
+
+
+@pytest.mark.parametrize("day_count", ["actual/365", "business"])
+@pytest.mark.parametrize("days", [4, 14])
+def test_forward_rates_keep_their_dates_on_either_clock_and_past_the_last_pillar(day_count, days):
+    """A call struck at nothing is the share, less its yield until expiry."""
+    clock = {"as_of": "2027-03-01", "day_count": day_count}
+    with jt.Clock(**clock):
+        market = jt.Market(100, 0.03, 0.2, jt.Curve(["2027-03-22", "2027-05-03"], [0.25, 0.1]))
+    share = {"right": "call", "strike": 1e-9, "expiry": "2027-09-01", "quantity": 1}
+    (value,) = jt.risk([share], market=market, days=days, greeks=False, **clock)["value"]
+    assert value == pytest.approx(100 * np.exp(-(0.1 * 184 - 0.25 * days) / 365), abs=1e-5)

@@ -12,6 +12,8 @@ from jaxtree.core.terms import SAME_DATE
 from jaxtree.core.times import YEAR
 from jaxtree.engine.trade import Trade
 from jaxtree.markets.closures import Closures
+from jaxtree.markets.curves import Curve
+from jaxtree.markets.market import Market
 from jaxtree.tables.pricer import in_rows
 
 
@@ -24,6 +26,7 @@ def aged(
     with one at that very moment are seen a second earlier, which keeps all their dates in order.
     """
     require(trades.contract, "aged", "days is given", "leave it out")
+    trades = trades._replace(market=_with_curves_past(trades.contract.expiry, trades.market))
     due = np.zeros(len(rows), bool)
     if (times := trades.market.dividend_times()) is not None:
         due = (abs(times - years) <= SAME_DATE).any(1)
@@ -32,6 +35,14 @@ def aged(
             some = jax.tree.map(itemgetter(chosen), trades)
             later = Trade(some.contract.aged(until), some.market.aged(until, closures))
             yield rows[chosen], in_rows(later, chosen.sum())
+
+
+def _with_curves_past(expiry: np.ndarray, market: Market) -> Market:
+    def lengthened(part: object) -> object:
+        is_short = isinstance(part, Curve) and (part.times[:, -1] < expiry).any()
+        return part.with_a_far_pillar() if isinstance(part, Curve) and is_short else part
+
+    return jax.tree.map(lengthened, market, is_leaf=lambda part: isinstance(part, Curve))
 
 
 def goes_ex(trades: Trade, years: float) -> np.ndarray:
