@@ -10,25 +10,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from experiments.validation.one_asset import Trade
+from experiments.validation.model import Trade
 
 DAY = 1 / 365
 
 
-def _one_of(random: Generator, *choices: Any) -> Any:
+def one_of(random: Generator, *choices: Any) -> Any:
     return choices[random.integers(len(choices))]
 
 
-def _log_uniform(random: Generator, low: float, high: float) -> float:
+def log_uniform(random: Generator, low: float, high: float) -> float:
     return float(np.exp(random.uniform(np.log(low), np.log(high))))
 
 
 def _vanilla(random: Generator, days: int | None = None, highest_vol: float = 0.8) -> Trade:
-    expiry = (days or round(_log_uniform(random, 14, 1100))) * DAY
+    expiry = (days or round(log_uniform(random, 14, 1100))) * DAY
     vol = random.uniform(0.1, highest_vol)
     return {
         "product": "vanilla",
-        "right": _one_of(random, "call", "put"),
+        "right": one_of(random, "call", "put"),
         "spot": 100.0,
         "strike": 100 * np.exp(0.6 * vol * expiry**0.5 * random.normal()),
         "expiry": expiry,
@@ -53,7 +53,7 @@ def _barrier(random: Generator, trade: Trade, kind: str, gap: float) -> Trade:
     """With each barrier `gap` from the spot, in log price."""
     levels = {"lower": 100 * np.exp(-gap), "upper": 100 * np.exp(gap)}
     levels.pop({"down": "upper", "up": "lower"}.get(kind.partition("-")[0], ""), None)
-    rebate = _one_of(random, 0.0, random.uniform(0, 3))
+    rebate = one_of(random, 0.0, random.uniform(0, 3))
     return trade | levels | {"product": "barrier", "barrier_type": kind, "rebate": rebate}
 
 
@@ -70,7 +70,7 @@ def american(random: Generator) -> Trade:
     usual = _vanilla(random)
     long = _vanilla(random, int(random.integers(1100, 3650)), 0.5)
     wild = _vanilla(random, highest_vol=1.8) | {"div_yield": random.uniform(0, 0.3)}
-    return _one_of(random, usual, usual, usual, usual, long, wild) | {"exercise": "american"}
+    return one_of(random, usual, usual, usual, usual, long, wild) | {"exercise": "american"}
 
 
 def near_exercise(random: Generator) -> Trade:
@@ -90,19 +90,19 @@ def near_exercise(random: Generator) -> Trade:
 def dividends(random: Generator) -> Trade:
     """One of which is within days of today or of the expiry."""
     trade = _vanilla(random, days := int(random.integers(20, 700)))
-    through = _one_of(random, int(random.integers(1, 8)), days - int(random.integers(0, 4)))
+    through = one_of(random, int(random.integers(1, 8)), days - int(random.integers(0, 4)))
     return _quarterly(random, trade, through) | {"exercise": "american"}
 
 
 def bermudan(random: Generator) -> Trade:
     """With dates in the last days, in the first days, or anywhere."""
     trade = _vanilla(random, days := int(random.integers(30, 1100)), 0.6)
-    pool = _one_of(random, range(days - 7, days), range(1, 8), range(1, days))
+    pool = one_of(random, range(days - 7, days), range(1, 8), range(1, days))
     times = np.sort(random.choice(pool, 5, replace=False)) * DAY
     return trade | {"exercise": "bermudan", "exercise_times": times.tolist()}
 
 
-def _skew(random: Generator) -> dict[str, Any]:
+def skew(random: Generator) -> dict[str, Any]:
     """Dupire's local vol of an SSVI surface (Gatheral and Jacquier, 2014), capped at 200%."""
     vol, corr, eta = (
         random.uniform(0.15, 0.35),
@@ -127,7 +127,7 @@ def _skew(random: Generator) -> dict[str, Any]:
 
 def _jagged(random: Generator) -> dict[str, Any]:
     """A skew on few knots, each some way off it, as from a loose fit. One is at the spot."""
-    surface = _skew(random)
+    surface = skew(random)
     values = np.array(surface["values"])[:, ::4] * np.exp(0.12 * random.normal(size=(6, 11)))
     spots = np.array(surface["spots"])[::4]
     return surface | {"spots": (spots * 100 / spots[6]).tolist(), "values": values.tolist()}
@@ -142,14 +142,14 @@ def jagged_vanilla(random: Generator) -> Trade:
 
 def skewed_vanilla(random: Generator) -> Trade:
     trade = _vanilla(random, int(random.integers(14, 700)), 0.35)
-    return trade | {"vol": _skew(random), "exercise": _one_of(random, "european", "american")}
+    return trade | {"vol": skew(random), "exercise": one_of(random, "european", "american")}
 
 
 def skewed_barrier(random: Generator) -> Trade:
     trade = _vanilla(random, int(random.integers(14, 700)), 0.35)
     gap = random.uniform(0.1, 1.5) * _deviation(trade)
-    trade = _barrier(random, trade, _one_of(random, "up-out", "down-in"), gap)
-    return trade | {"vol": _skew(random)}
+    trade = _barrier(random, trade, one_of(random, "up-out", "down-in"), gap)
+    return trade | {"vol": skew(random)}
 
 
 def barrier(random: Generator) -> Trade:
@@ -157,7 +157,7 @@ def barrier(random: Generator) -> Trade:
     trade = _vanilla(random, highest_vol=0.6)
     if random.random() < 0.5:
         return _barrier(random, trade, "double-out", random.uniform(0.4, 2) * _deviation(trade))
-    gap = _log_uniform(random, 0.01, 1.5) * _deviation(trade)
+    gap = log_uniform(random, 0.01, 1.5) * _deviation(trade)
     return _barrier(random, trade, "down-out", gap) | {"exercise": "american"}
 
 
@@ -165,15 +165,13 @@ def barrier_and_dividend(random: Generator) -> Trade:
     """The barrier is near the spot, and the dividend within days."""
     trade = _vanilla(random, int(random.integers(30, 365)), 0.55)
     trade = _quarterly(random, trade, int(random.integers(1, 8)))
-    return _barrier(
-        random, trade, _one_of(random, "down-out", "up-out"), random.uniform(2e-3, 0.03)
-    )
+    return _barrier(random, trade, one_of(random, "down-out", "up-out"), random.uniform(2e-3, 0.03))
 
 
 def monitored_barrier(random: Generator) -> Trade:
     """Weekly or daily for a year, near the spot."""
     trade = _vanilla(random, 365, 0.5)
-    kind, count = _one_of(random, ("down-in", 52), ("down-in", 52), ("up-out", 252))
+    kind, count = one_of(random, ("down-in", 52), ("down-in", 52), ("up-out", 252))
     trade = _barrier(random, trade, kind, random.uniform(2e-3, 0.05))
     return trade | {"monitoring_times": _evenly(trade, count)}
 
@@ -182,7 +180,7 @@ def window_barrier(random: Generator) -> Trade:
     """The window closes or opens within days, or covers the last days."""
     trade = _vanilla(random, days := int(random.integers(20, 365)), 0.55)
     few = int(random.integers(1, 9))
-    start, end = _one_of(random, (0, few), (0, few), (few, days), (days - few, days))
+    start, end = one_of(random, (0, few), (0, few), (few, days), (days - few, days))
     trade = _barrier(random, trade, "up-out", random.uniform(2e-3, 0.05))
     return trade | {"window": [start * DAY, end * DAY]}
 
@@ -199,13 +197,13 @@ def digital(random: Generator) -> Trade:
 
 def touch(random: Generator) -> Trade:
     """Under a carry of up to 40%, with the barrier near the spot or near the forward."""
-    expiry, vol = round(_log_uniform(random, 30, 365)) * DAY, random.uniform(0.03, 0.2)
+    expiry, vol = round(log_uniform(random, 30, 365)) * DAY, random.uniform(0.03, 0.2)
     rate, div_yield = random.permutation([random.uniform(0, 0.05), random.uniform(0, 0.4)])
-    gap = _log_uniform(random, 0.05, 1.5) * vol * expiry**0.5
+    gap = log_uniform(random, 0.05, 1.5) * vol * expiry**0.5
     gap += max(rate - div_yield, 0) * expiry * random.uniform(0, 1.2)
     return {
         "product": "touch",
-        "touch_type": _one_of(random, "one-touch-at-hit", "one-touch-at-expiry"),
+        "touch_type": one_of(random, "one-touch-at-hit", "one-touch-at-expiry"),
         "upper": 100 * np.exp(gap),
         "cash": 100.0,
     } | {"spot": 100.0, "expiry": expiry, "rate": rate, "div_yield": div_yield, "vol": vol}
@@ -223,9 +221,9 @@ def american_asian(random: Generator) -> Trade:
 def lookback(random: Generator) -> Trade:
     """With a fixed strike, watched continuously or monthly."""
     trade = _vanilla(random, int(random.integers(30, 365)), 0.5) | {"product": "lookback"}
-    gap = _one_of(random, 0.0, random.uniform(0, 0.05))
+    gap = one_of(random, 0.0, random.uniform(0, 0.05))
     trade["running_extreme"] = 100 * np.exp(gap if trade["right"] == "call" else -gap)
-    return trade | _one_of(random, {}, {"monitoring_times": _evenly(trade, 12)})
+    return trade | one_of(random, {}, {"monitoring_times": _evenly(trade, 12)})
 
 
 def lookback_and_dividends(random: Generator) -> Trade:
@@ -234,7 +232,7 @@ def lookback_and_dividends(random: Generator) -> Trade:
     return _quarterly(random, trade, int(random.integers(1, 30)))
 
 
-def _several(random: Generator, assets: int) -> Trade:
+def several(random: Generator, assets: int) -> Trade:
     corr = random.uniform(-0.3, 0.8)
     return {
         "product": "multi_asset",
@@ -250,12 +248,12 @@ def _several(random: Generator, assets: int) -> Trade:
 
 def two_assets(random: Generator) -> Trade:
     """European calls on the maximum or the spread, with their cross gammas."""
-    trade = _several(random, 2) | {"right": "call", "underlying": "max"}
-    return trade | _one_of(random, {}, {"underlying": "spread", "strike": random.uniform(1, 10)})
+    trade = several(random, 2) | {"right": "call", "underlying": "max"}
+    return trade | one_of(random, {}, {"underlying": "spread", "strike": random.uniform(1, 10)})
 
 
 def three_asset_american(random: Generator) -> Trade:
-    return _several(random, 3) | {"right": "put", "underlying": "geometric", "exercise": "american"}
+    return several(random, 3) | {"right": "put", "underlying": "geometric", "exercise": "american"}
 
 
 class Family(NamedTuple):

@@ -61,7 +61,7 @@ def generator(
 
 
 @njit(cache=True, fastmath=True, nogil=True, error_model="numpy")
-def _solve(down, middle, up, years, known, floor, exercised, values, ratios):  # noqa: ANN001, ANN202
+def _solve(down, middle, up, years, known, floor, waiting, exercised, values, ratios):  # noqa: ANN001, ANN202
     """Solve (1 - years × generator) values = known, except where `floor` is worth more."""
     nodes, columns = values.shape
     for _ in range(50):
@@ -77,6 +77,11 @@ def _solve(down, middle, up, years, known, floor, exercised, values, ratios):  #
             for k in range(columns):
                 values[i, k] -= ratios[i, k] * values[i + 1, k]
         changes = 0
+        for i in range(len(waiting)):
+            for k in range(columns // 2):
+                if waiting[i, k]:
+                    changes += known[i, k] != values[i, k + columns // 2]
+                    known[i, k] = values[i, k + columns // 2]
         for i in range(len(floor)):
             below, above = max(i - 1, 0), min(i + 1, nodes - 1)
             for k in range(columns):
@@ -90,8 +95,11 @@ def _solve(down, middle, up, years, known, floor, exercised, values, ratios):  #
 
 
 @njit(cache=True, fastmath=True, nogil=True, error_model="numpy")
-def roll(values, down, middle, up, floor, steps):  # noqa: ANN001, ANN201
-    """The values before `steps`, given in years. A `floor` with no rows means no exercise."""
+def roll(values, down, middle, up, floor, waiting, steps):  # noqa: ANN001, ANN201
+    """The values before `steps`, given in years. A `floor` with no rows means no exercise.
+
+    Where `waiting` is set, an entry of the first half of the columns copies that of the second.
+    """
     values = values.copy()
     nodes, columns = values.shape
     known, stage, ratios = np.empty_like(values), np.zeros_like(values), np.zeros_like(values)
@@ -103,11 +111,11 @@ def roll(values, down, middle, up, floor, steps):  # noqa: ANN001, ANN201
             for k in range(columns):
                 sides = down[i, k] * values[below, k] + up[i, k] * values[above, k]
                 known[i, k] = values[i, k] + part * (sides + middle[i, k] * values[i, k])
-        _solve(down, middle, up, part, known, floor, exercised, stage, ratios)
+        _solve(down, middle, up, part, known, floor, waiting, exercised, stage, ratios)
         for i in range(nodes):
             for k in range(columns):
                 known[i, k] = (stage[i, k] - (1 - STAGE) ** 2 * values[i, k]) / (
                     STAGE * (2 - STAGE)
                 )
-        _solve(down, middle, up, part, known, floor, exercised, values, ratios)
+        _solve(down, middle, up, part, known, floor, waiting, exercised, values, ratios)
     return values

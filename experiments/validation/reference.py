@@ -8,8 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.validation import finite_differences, one_asset, several_assets
-from experiments.validation.one_asset import Trade
+from experiments.validation import (
+    finite_differences,
+    model,
+    one_asset,
+    path_dependent,
+    several_assets,
+)
+from experiments.validation.model import Trade
 
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
 
@@ -19,10 +25,22 @@ class Reference(NamedTuple):
     doubts: dict[str, Any]  # what extrapolation added, which is usually far more than it left
 
 
-def reference(trade: Trade) -> Reference:
+def solve(trade: Trade, split: int) -> dict[str, Any]:
+    """The price and Greeks, on a grid whose cells and steps are each `split` into parts."""
+    if "spots" in trade:
+        return several_assets.solve(trade, split)
+    dated = "monitoring_times" in trade
+    kinds = {
+        "touch": one_asset.Touch,
+        "asian": path_dependent.Asian,
+        "lookback": path_dependent.Lookback if dated else path_dependent.ContinuousLookback,
+    }
+    return kinds.get(trade["product"], one_asset.Option)(trade, split).solve()
+
+
+def reference(trade: Trade, split: int = 1) -> Reference:
     """Extrapolated from two grids."""
-    solve = several_assets.solve if "spots" in trade else one_asset.solve
-    coarse, fine = solve(trade, 1), solve(trade, 2)
+    coarse, fine = solve(trade, split), solve(trade, 2 * split)
     added = {name: (fine[name] - coarse[name]) / 3 for name in fine}
     return Reference(
         {name: fine[name] + added[name] for name in fine},
@@ -32,7 +50,7 @@ def reference(trade: Trade) -> Reference:
 
 def references(trades: list[Trade], folder: Path) -> list[Reference]:
     """Kept in a folder, under a name that changes with the trades and with the solver's code."""
-    solver = one_asset, several_assets, finite_differences
+    solver = model, one_asset, path_dependent, several_assets, finite_differences
     text = json.dumps(trades) + "".join(map(inspect.getsource, (*solver, reference)))
     path = folder / f"{hashlib.sha256(text.encode()).hexdigest()[:16]}.json"
     if not path.exists():
@@ -47,7 +65,7 @@ def sizes(trade: Trade, values: dict[str, Any]) -> dict[str, Any]:
     if "spots" in trade:
         spot, vol = np.mean(trade["spots"]), np.mean(trade["vols"])
     else:
-        spot, vol = trade["spot"], one_asset.vol_at(trade, trade["expiry"], trade["spot"])
+        spot, vol = trade["spot"], model.vol_at(trade, trade["expiry"], trade["spot"])
     years = trade["expiry"]
     at_the_money = {
         "delta": 0.5,

@@ -1,4 +1,4 @@
-"""Trades of several assets that reduce to one: by conditioning, or as a geometric basket."""
+"""Trades of several assets that reduce to one: by conditioning, as a ratio, or as a product."""
 
 from typing import Any
 
@@ -6,11 +6,33 @@ import numpy as np
 from scipy.special import ndtr
 
 from experiments.validation import one_asset
-from experiments.validation.one_asset import Trade
+from experiments.validation.model import Trade
 
 
 def solve(trade: Trade, split: int) -> dict[str, Any]:
-    return (_geometric if trade["underlying"] == "geometric" else _two_assets)(trade, split)
+    reduced = {"geometric": _geometric, "exchange": _exchange}
+    return reduced.get(trade["underlying"], _two_assets)(trade, split)
+
+
+def _vanilla(trade: Trade, split: int, **market: float) -> dict[str, float]:
+    return one_asset.Option(trade | market | {"product": "vanilla"}, split).solve()
+
+
+def _exchange(trade: Trade, split: int) -> dict[str, Any]:
+    """In units of the second asset it is an option on the first, with its yield as the rate."""
+    (first, second), vols, corr = trade["spots"], np.array(trade["vols"]), trade["corr"][0][1]
+    shares = vols - corr * vols[::-1]
+    vol, (div_yield, rate) = (vols @ shares) ** 0.5, trade["div_yields"]
+    found = _vanilla(
+        trade, split, spot=first, strike=second, vol=vol, rate=rate, div_yield=div_yield
+    )
+    along = np.array([1, -first / second])
+    return found | {
+        "delta": found["delta"] * along + [0, found["price"] / second],
+        "gamma": found["gamma"] * np.outer(along, along),
+        "vega": found["vega"] * shares / vol,
+        "rho": 0.0,
+    }
 
 
 def _geometric(trade: Trade, split: int) -> dict[str, Any]:
@@ -22,8 +44,7 @@ def _geometric(trade: Trade, split: int) -> dict[str, Any]:
 
     def basket(extra_yield: float) -> dict[str, float]:
         payout = weights @ (np.array(trade["div_yields"]) + vols**2 / 2) - variance / 2
-        market = {"spot": level, "vol": variance**0.5, "div_yield": payout + extra_yield}
-        return one_asset.solve(trade | market | {"product": "vanilla"}, split)
+        return _vanilla(trade, split, spot=level, vol=variance**0.5, div_yield=payout + extra_yield)
 
     found, slopes = basket(0), level * weights / spots
     by_yield = (basket(1e-4)["price"] - basket(-1e-4)["price"]) / 2e-4

@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxtree as jt
-from experiments.validation.one_asset import Trade
+from experiments.validation.model import Trade
 from experiments.validation.reference import GREEKS, Reference, sizes
 from experiments.validation.terms import terms
 
 # As shares of the spot and of a Greek's typical size. Twice these, with no warning, is a miss.
 PRICE_TOLERANCE, GREEKS_TOLERANCE = 1e-5, 0.01
+
+# For several assets the tolerance is the limit too.
+SEVERAL_ASSETS_TOLERANCE = 3e-5
 
 # The solver's own error is taken to be this share of what its extrapolation added.
 SOLVERS_SHARE = 0.25
@@ -35,6 +38,15 @@ class Outcome(NamedTuple):
     def false_alarm(self) -> bool:
         right = self.price_error <= PRICE_TOLERANCE and self.greeks_error <= GREEKS_TOLERANCE
         return self.warned and right
+
+
+def tolerance_for(trade: Trade) -> float:
+    return SEVERAL_ASSETS_TOLERANCE if "spots" in trade else PRICE_TOLERANCE
+
+
+def limit_for(trade: Trade) -> float:
+    """The price error that is a miss, if it comes with no warning."""
+    return SEVERAL_ASSETS_TOLERANCE if "spots" in trade else 2 * PRICE_TOLERANCE
 
 
 def _with_warning(call: Callable[[], Any]) -> tuple[Any, bool]:

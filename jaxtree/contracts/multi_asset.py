@@ -22,10 +22,14 @@ from jaxtree.core.arguments import (
     years,
 )
 from jaxtree.core.checks import Check, InputError, finite, for_all
-from jaxtree.core.nodes import Nodes, Offer
+from jaxtree.core.nodes import Nodes, Offer, weighted_sum
 from jaxtree.core.terms import Numbers
 
 UNDERLYINGS = ("max", "min", "spread", "exchange", "basket", "geometric")
+
+
+def _greater(first: Array, second: Array) -> Array:
+    return jnp.where(first < second, second, first)
 
 
 class MultiAsset(Option):
@@ -97,17 +101,22 @@ class MultiAsset(Option):
             )
         return reduce(jnp.add, [w * spot for w, spot in zip(weights, each, strict=True)])
 
-    def _paid(self, spots: Array, maximum: Callable[[Array, Array], Array]) -> Array:
-        return self.right * self._level(spots, maximum) - self.right * self.strike
-
     def payoff(self, nodes: Nodes) -> Array:
         return nodes.maximum(0.0, self.on_date(nodes))
 
     def on_date(self, nodes: Nodes) -> Array:
-        return self._paid(nodes.spots, nodes.maximum)
+        return self.right * self._level(nodes.spots, nodes.maximum) - self.right * self.strike
 
     def intrinsic(self, nodes: Nodes) -> Offer:
-        return nodes.offer(lambda spots: self._paid(spots, lambda a, b: jnp.where(a < b, b, a)))
+        """The gain leaves out the kinks of a max or a min, where it would be a spike."""
+        move, level = nodes.move, self._level(nodes.spots, _greater)
+        if self.underlying == "geometric":
+            growths = [self._level(factor, _greater) for factor in move.factors]
+            waited = level * weighted_sum(move.weights, growths)
+        else:
+            waited = self._level(nodes.spots * (1 - move.payout), _greater)
+        value = self.right * level - self.right * self.strike
+        return Offer(value, self.right * (level - waited - move.interest * self.strike))
 
     def ridges(self, assets: int) -> Array | None:
         """A put on the max, and a call on the min, pay most where two spots are equal."""

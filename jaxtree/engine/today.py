@@ -1,6 +1,7 @@
 """From today's slice to the value at the spot. Today's own events are applied there, exactly."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,15 @@ from jaxtree.lattices.timeline import first_index
 from jaxtree.lattices.tree import Tree
 
 
-def value_today(
-    schedule: Schedule, tree: Tree, values: Array, spots: Array
-) -> tuple[Array, Offer | None]:
-    """The value at each of the spots, and any offer there."""
+class Today(NamedTuple):
+    """At each of the spots."""
+
+    price: Array
+    offer: Offer | None
+    unseen_error: Array | None  # see `Tree.unseen_error`
+
+
+def value_today(schedule: Schedule, tree: Tree, values: Array, spots: Array) -> Today:
     contract, walls, dividends = schedule.contract, schedule.walls, schedule.dividends
     counts = [_is_due(event).sum() for event in schedule.events]
     nodes = tree.nodes(tree.first, schedule.by_name(counts))
@@ -28,6 +34,7 @@ def value_today(
     on_nodes, offer = (deciding_offer(contract, schedule.hints, x) for x in (nodes, points))
     watched = walls and walls.only_if(walls.stand_after(jnp.zeros(())))
 
+    unseen = on_nodes and tree.unseen_error(*lax.stop_gradient((values, on_nodes)))
     values = tree.read(values, dropped, on_nodes and offer and (on_nodes, offer), watched)
     values = jnp.where(contract.expiry > 0, values, contract.payoff(points))
     for place, event in reversed(list(enumerate(schedule.events))):
@@ -45,7 +52,8 @@ def value_today(
             values = jnp.where((dropped < spots) & alive, exercised, values)
 
     offer = jax.tree.map(lambda x: jnp.broadcast_to(x, values.shape), offer)
-    return jax.tree.map(partial(_in_todays_state, schedule), (values, offer))
+    price, offer = jax.tree.map(partial(_in_todays_state, schedule), (values, offer))
+    return Today(price, offer, None if unseen is None else jnp.broadcast_to(unseen, price.shape))
 
 
 def _is_due(event: Event) -> Array:

@@ -61,6 +61,7 @@ class _Reading(NamedTuple):
 
     price: Array
     offer: Offer | None
+    unseen_error: Array | None
     covered: Array
     overflowed: Array | None
 
@@ -85,7 +86,8 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
     best = jax.tree.map(itemgetter(0), readings)
     found = trees.combination.combine(readings.price, best.offer, spots, roughness[0])
 
-    price, error = found.price, lax.stop_gradient(scale) * found.error + found.unseen * amount
+    error = found.error if best.unseen_error is None else found.error + best.unseen_error
+    price, error = found.price, lax.stop_gradient(scale) * error + found.unseen * amount
     if readings.overflowed is not None:
         error = jnp.where(readings.overflowed.any(0), jnp.inf, error)
     price = scale * price
@@ -191,13 +193,13 @@ def _for_each(solve: Callable[[object], T], trees: Trees, runs: Runs | None) -> 
 
 def _read(schedule: Schedule, tree: Tree, words: Array, spots: Array) -> _Reading:
     values, tainted = schedule.arithmetic.decode(words)
-    price, offer = value_today(schedule, tree, values, spots)
+    price, offer, unseen = value_today(schedule, tree, values, spots)
     overflowed = None
     if tainted is not None:
         reached = tree.read(jnp.asarray(tainted, float), spots, None, None) > 0.5
         overflowed = jnp.broadcast_to(reached.any(), price.shape)
     dropped = spots if schedule.dividends is None else schedule.dividends.today(spots)
-    return _Reading(price, lax.stop_gradient(offer), tree.covers(dropped), overflowed)
+    return _Reading(price, lax.stop_gradient(offer), unseen, tree.covers(dropped), overflowed)
 
 
 def _in_blocks(read: Callable[[Array], _Reading], spots: Array) -> _Reading:

@@ -118,10 +118,6 @@ class Lattice(Module):
         """
         return ()
 
-    def second_opinion(self) -> "Lattice | None":
-        """A lattice whose distance from this one `estimate` adds to the error."""
-        return None
-
 
 def room_for(steps: int) -> int:
     return ROOMS[bisect_left(ROOMS, steps)]

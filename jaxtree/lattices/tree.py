@@ -108,6 +108,10 @@ class Tree(Module, Generic[StepT]):
         The result has the contract's states and then the points, and no axis for a model's states.
         """
 
+    def unseen_error(self, values: Array, offer: Offer) -> Array | None:
+        """What today's values and offer show that a coarser tree may get wrong in the same way."""
+        return None
+
     def store(self, values: Array, step: StepT, arithmetic: Arithmetic) -> Array:
         """The entries of the slice that holds these values."""
         return arithmetic.encode(values)

@@ -25,7 +25,6 @@ from jaxtree.engine.sweeps import Traits
 from jaxtree.engine.trade import Trade
 from jaxtree.engine.valuation import Valuation, valuation
 from jaxtree.lattices.base import Lattice
-from jaxtree.lattices.default.accurate import Accurate
 from jaxtree.markets.base import AnyMarket
 from jaxtree.markets.correlated import CorrelatedMarket
 from jaxtree.measures.calls import check_estimable, measured
@@ -149,7 +148,7 @@ def greeks(
     if errors:
         check_estimable(lattice)
     results = measured(
-        MeasureGreeks.of(market, lattice, names, errors),
+        MeasureGreeks(tuple(sorted(set(names)))),
         Trade(contract, market, arithmetic or FLOAT64),
         lattice,
         mesh,
@@ -171,25 +170,12 @@ class MeasureGreeks:
     """
 
     extra: tuple[str, ...] = ()
-    # With several assets, errors of any Greeks but delta and gamma take a second reverse pass.
-    second_pass: bool = False
 
     traits: ClassVar = Traits(passes=10)
 
-    @classmethod
-    def of(
-        cls,
-        market: AnyMarket,
-        lattice: Lattice | None,
-        extra: Sequence[str] = (),
-        errors: bool = False,
-    ) -> "MeasureGreeks":
-        asked = errors or (isinstance(lattice, Accurate) and lattice.tolerance is not None)
-        return cls(tuple(sorted(set(extra))), asked and isinstance(market, CorrelatedMarket))
-
     def __call__(self, trade: Trade, lattice: Lattice, root: Array) -> tuple[Priced, Array]:
         if isinstance(trade.market, CorrelatedMarket):
-            return _of_several_assets(trade, lattice, root, self.second_pass)
+            return _of_several_assets(trade, lattice, root)
         zero = jnp.zeros(())
         timeless = trade.hints().timeless and trade.market_hints().timeless
         names = FIRST_ORDER[:-1] if timeless else FIRST_ORDER
@@ -230,9 +216,7 @@ def _with_gap(value: Valuation) -> Array:
     return jnp.stack([value.price, value.gap])
 
 
-def _of_several_assets(
-    trade: Trade, lattice: Lattice, root: Array, second_pass: bool
-) -> tuple[Priced, Array]:
+def _of_several_assets(trade: Trade, lattice: Lattice, root: Array) -> tuple[Priced, Array]:
     """Reverse mode, since correlations are many. Delta and gamma come from the read."""
 
     def by_spots(market: CorrelatedMarket, today: Array) -> tuple[Array, Any]:
@@ -246,12 +230,12 @@ def _of_several_assets(
             return slopes, (slopes, value)
 
         gamma, (slopes, value) = jax.jacfwd(delta, has_aux=True)(trade.market.spots)
-        return _with_gap(value)[: 1 + second_pass], (value, slopes, gamma)
+        return _with_gap(value)[: 1 + lattice.extrapolates], (value, slopes, gamma)
 
     (by, theta), (at, delta, gamma) = jax.jacrev(by_spots, (0, 1), has_aux=True)(
         trade.market, jnp.zeros(())
     )
-    if not second_pass:
+    if not lattice.extrapolates:  # its gap is zero, and needs no reverse pass
         by, theta = jax.tree.map(lambda x: jnp.concatenate([x, 0 * x]), (by, theta))
     found = {
         "delta": delta,

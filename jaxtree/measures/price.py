@@ -20,8 +20,7 @@ from jaxtree.markets.base import AnyMarket
 from jaxtree.measures.calls import check_estimable, measured, prepare, raise_on_failure
 from jaxtree.measures.known_gradient import has_known_gradient, price_with_known_gradient
 from jaxtree.runtime.graph import run_traced
-from jaxtree.runtime.refinement import refined
-from jaxtree.runtime.run import run
+from jaxtree.runtime.run import run_refined
 
 
 class Estimate(NamedTuple):
@@ -95,7 +94,7 @@ def estimate(
     """The price, with an estimate of its error that is usually ten or more times too large.
 
     It is the estimate that decides on finer trees, but it never warns, and it is there under `jit`
-    too. With several assets it adds the change from halving the steps. It is not a bound.
+    too. It is not a bound.
 
     Args:
         contract: As for `price`.
@@ -114,15 +113,7 @@ def estimate(
     """
     check_estimable(lattice)
     book, chosen = prepare(Trade(contract, market), lattice)
-
-    def evaluate(each: Lattice, only: np.ndarray | None) -> Priced:
-        found = run(measure_price, book, each, mesh, only=only)
-        if (other := each.second_opinion()) is None:
-            return found
-        apart = abs(found.price - run(measure_price, book, other, mesh, only=only).price)
-        return found._replace(accuracy=found.accuracy._replace(error=found.accuracy.error + apart))
-
-    found = refined(evaluate, book, chosen).results
+    found = run_refined(measure_price, book, chosen, mesh)
     if not is_tracing():
         raise_on_failure(book, chosen, found.price)
     # A bad traced trade has no estimate either.

@@ -47,7 +47,7 @@ class Pricer(NamedTuple):
         self, book: Trade, rows: np.ndarray, names: Sequence[str], outcome: Outcome
     ) -> dict[str, np.ndarray]:
         """The price and any Greeks named, flat. `rows` numbers the trades for `outcome`."""
-        measure = MeasureGreeks.of(book.market, self.lattice) if "delta" in names else measure_price
+        measure = MeasureGreeks() if "delta" in names else measure_price
         try:
             found = self.measure(measure, book)
         except InputError as error:  # the lattice cannot take this kind of trade

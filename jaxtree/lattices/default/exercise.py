@@ -1,7 +1,7 @@
 """Exercise on three branches, at a boundary that may lie between two nodes."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -86,6 +86,14 @@ def exercise_at_boundary(
     return plain + share * (exercise_anywhere(move, held, offer) - plain)
 
 
+def without_spikes(offer: Offer, spots: Array, axes: Iterable[int]) -> Offer:
+    """At a peak of the payoff the gain is a spike, and says nothing of the premium's shape."""
+    value, gain = offer
+    beside = reduce(jnp.minimum, [jnp.roll(gain, by, axis) for axis in axes for by in (1, -1)])
+    least = 1e-9 * jnp.minimum(gain, abs(value) + spots)
+    return Offer(value, jnp.where(gain > 2 * beside, jnp.maximum(beside, least), gain))
+
+
 class TrinomialNodes(SmoothNodes):
     """The nodes of the default lattice."""
 
@@ -120,8 +128,4 @@ class TrinomialNodes(SmoothNodes):
         return Nodes(self.time, self.spots, move, self.passed).hinge_offer(level, sign)
 
     def offer_against(self, value: Array, later: Callable[[Array], Array]) -> Offer:
-        # At a peak of the payoff the gain is a spike, and says nothing of the premium's shape.
-        gain = super().offer_against(value, later).gain
-        beside = jnp.minimum(jnp.roll(gain, 1, -1), jnp.roll(gain, -1, -1))
-        least = 1e-9 * jnp.minimum(gain, abs(value) + self.spots)
-        return Offer(value, jnp.where(gain > 2 * beside, jnp.maximum(beside, least), gain))
+        return without_spikes(super().offer_against(value, later), self.spots, [-1])

@@ -1,10 +1,9 @@
 """The default lattice for several assets: a trinomial tree along each independent factor."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
 from typing import ClassVar
 
 import equinox as eqx
@@ -16,11 +15,14 @@ from jax.typing import ArrayLike
 
 from jaxtree.core.features import Feature, Features
 from jaxtree.core.nodes import Nodes, Offer, Walls
+from jaxtree.core.terms import SAME_DATE
 from jaxtree.lattices.base import LEAST_STEPS, LOOSE_TOLERANCE, Lattice, Trees
 from jaxtree.lattices.combination import Richardson
-from jaxtree.lattices.default.smoothing import SmoothDecisions, distance_to_zero, slope
+from jaxtree.lattices.default.extrapolation import EXERCISE_ORDER
+from jaxtree.lattices.several_assets.boundary import premium_beside_boundary
 from jaxtree.lattices.several_assets.multinomial import most_steps
-from jaxtree.lattices.several_assets.ridge import READ_REACH, Ridge, with_mean
+from jaxtree.lattices.several_assets.nodes import ProductNodes
+from jaxtree.lattices.several_assets.ridge import READ_REACH, Ridge, RidgeRow, with_mean
 from jaxtree.lattices.several_assets.space import (
     Space,
     Step,
@@ -29,7 +31,6 @@ from jaxtree.lattices.several_assets.space import (
     lay_steps,
     make_moves,
     read_cube,
-    solve,
 )
 from jaxtree.lattices.spec import TreeSpec
 from jaxtree.lattices.timeline import cut, fill, row
@@ -40,8 +41,8 @@ from jaxtree.markets.correlated import CorrelatedMarket
 SIZES = {1: (800, 6.0), 2: (400, 5.5), 3: (128, 5.5), 4: (40, 5.5), 5: (22, 4.0)}
 MANY = (8, 4.0)
 
-# By the number of assets: the size and the generator of a lattice rule, for sampling a payoff.
-SAMPLING = {1: (987, (1,)), 2: (987, (1, 610)), 3: (101, (1, 40, 85))}
+# Up to this many assets, a trade in doubt gets more steps unasked, and this is the tolerance.
+MOST_REFINED, TOLERANCE = 3, 3e-5
 
 # The slices, the spots and the work arrays of smoothing, as measured.
 BYTES_PER_NODE = 120
@@ -72,10 +73,9 @@ class Product(Lattice):
     def title(self) -> str:
         return "the Accurate lattice of several assets"
 
-    def second_opinion(self) -> "Product":
-        return self._with_steps(max(self._counts()[0] // 2, 2))
-
     def tolerated(self) -> float:
+        if self.steps is None and self.assets <= MOST_REFINED:
+            return self.tolerance or TOLERANCE
         # Each further asset makes a lattice of the same size about three times less accurate.
         return self.tolerance or LOOSE_TOLERANCE * 3.0 ** (self.assets - 1)
 
@@ -83,10 +83,12 @@ class Product(Lattice):
         return self._with_steps(self.steps)
 
     def finer(self, heavy: bool) -> Sequence[Lattice]:
-        """Only if a tolerance was asked for, since each takes many times as long."""
-        if self.steps is not None or self.tolerance is None:
+        """Twice the steps take 2^(1 + assets/2) times as long, so some must be asked for."""
+        if self.steps is not None:
             return ()
-        return [self._with_steps(factor * self._counts()[0]) for factor in (2, 4)]
+        unasked = max(MOST_REFINED + 1 - self.assets, 0)
+        factors = (2, 4) if self.tolerance else (2, 4)[:unasked]
+        return [self._with_steps(factor * self._counts()[0]) for factor in factors]
 
     def _with_steps(self, steps: int | None) -> "Product":
         return Product(steps, self.assets, memory_limit=self.memory_limit)
@@ -132,14 +134,28 @@ class Product(Lattice):
         free = _weights(far, (years / spacing**2)[:, None])[:, None, None]
         moved = jnp.exp(jnp.minimum(basis[:, :, None] * far, 600))
         node_drift = growth - jnp.log((free * moved).sum(-1) / free.sum(-1)).sum(-1)
-        moves = make_moves(market, years, [jnp.exp(growth)], [jnp.ones(())])
+        factors = _branches(root, growth, years) if spec.stepwise else [jnp.exp(growth)]
+        moves = make_moves(market, years, factors, [jnp.ones(()) / len(factors)] * len(factors))
         middle, across = spec.root, weights
         if ridge is not None:
             middle, carried = ridge.middle(spec.root, basis), ridge.carried(node_drift, basis)
             node_drift -= carried[:, None] * basis[:, 0]
             across = with_mean(weights, carried)
         steps_, final = lay_steps(timeline, middle, node_drift)
-        return ProductTree(steps_, final, jnp.array(True), moves, basis, across, weights)
+        side_branch = lax.stop_gradient(jnp.clip(years / spacing**2 / 2, 1e-12, 1 / 6))
+        valid = jnp.array(True)
+        on_ridge = None if ridge is None else ridge.laid(spec.root, basis, variant)
+        return ProductTree(
+            steps_, final, valid, moves, basis, across, weights, side_branch, on_ridge
+        )
+
+
+def _branches(root: Array, growth: Array, years: Array) -> list[Array]:
+    """Two along each factor, with a step's mean and covariance. They tell what exercise gains."""
+    reach = jnp.sqrt(len(root) * jnp.maximum(years, 1e-30))[:, None]
+    raw = [jnp.exp(sign * reach * column) for column in root.T for sign in (-1, 1)]
+    mean = sum(raw) / len(raw)
+    return [each * jnp.exp(growth) / mean for each in raw]
 
 
 def _ridge(spec: TreeSpec, market: CorrelatedMarket) -> Ridge | None:
@@ -158,7 +174,9 @@ class ProductExtrapolation(Richardson):
 
     def ratio(self, spots: Array) -> Array:
         # Where three kinks meet, the error falls only as spacing³.
-        order = jnp.where(self.spec.exercisable, 1, 2 if self.market.assets <= 2 else 1.5)
+        order = jnp.where(
+            self.spec.exercisable, EXERCISE_ORDER, 2 if self.market.assets <= 2 else 1.5
+        )
         return 1 + ((self.fine / self.coarse) ** order - 1) / self._regular()
 
     def _regular(self) -> ArrayLike:
@@ -172,9 +190,13 @@ class ProductExtrapolation(Richardson):
         # With a great variance, what an asset is worth comes from paths beyond the nodes.
         deviations = self.market.vols * jnp.sqrt(lax.stop_gradient(self.spec.expiry))
         reach = SIZES.get(self.market.assets, MANY)[1]
+        slowest_gain = math.sqrt(self.fine / self.coarse) - 1
         if (ridge := _ridge(self.spec, self.market)) is not None:
             # On the others the error falls as steps^-1/2, and so is more than was added by this.
             added *= (1 + ridge.others * 2 * math.sqrt(self.fine / self.coarse)) / self._regular()
+        elif self.spec.offer_at is not None:
+            # An offer that is not declared regular may have a ridge, with the order of the others.
+            added *= jnp.where(self.spec.exercisable, (self.ratio(spots) - 1) / slowest_gain, 1)
         return jnp.maximum(added, (spots[:, 0] * ndtr(deviations - reach)).sum())
 
     def unseen_error(self, roughness: Array) -> float:
@@ -198,64 +220,12 @@ def _weights(offsets: np.ndarray, variance: Array) -> Array:
     )
 
 
-def _sample_offsets(assets: int) -> np.ndarray:
-    """Points around a node, in nodes. No two share a coordinate, so that a jump along an axis is
-    placed as finely as any other, and their triangular density keeps its first moment too."""
-    if assets not in SAMPLING:
-        return np.array(list(product((-0.25, 0.25), repeat=assets)))
-    count, generator = SAMPLING[assets]
-    even = (np.outer(np.arange(count), generator) / count + 0.5) % 1 - 0.5
-    return np.sign(even) * (1 - np.sqrt(1 - 2 * abs(even)))
-
-
-class ProductNodes(SmoothDecisions):
-    basis: Array
-
-    def _root_distance(self, margin: Array, grids: int = 0) -> tuple[Array, Array]:
-        # A margin that grows with the spots would never look many nodes from zero.
-        middle = self.spots[(..., *[slice(n // 2, n // 2 + 1) for n in self.shape])]
-        damping = lax.stop_gradient(len(self.spots) + sum(self.spots / middle))
-        axes = tuple(range(-len(self.shape) - grids, 0))
-        change = damping * slope(margin / damping, axes)
-        return distance_to_zero(margin, change), change
-
-    def sample(self, function: Callable[[Array], Array]) -> Array:
-        """Average around each node, and take out the variance that this adds."""
-        assets = len(self.spots)
-        within = _sample_offsets(assets)
-        spots, basis = lax.stop_gradient((self.spots, self.basis))
-        factors = jnp.exp(within @ basis.T)
-        total, _ = lax.scan(
-            lambda so_far, factor: (
-                so_far + function(spots * factor.reshape(-1, *[1] * assets)),
-                None,
-            ),
-            jnp.zeros(self.shape),
-            factors,
-        )
-        values = total / len(factors)
-        for axis in range(assets):
-            padded = jnp.pad(
-                values,
-                [(int(axis == a),) * 2 for a in range(assets)],
-                "reflect",
-                reflect_type="odd",
-            )
-            values = values - within.var() / 2 * jnp.diff(padded, 2, axis)
-        # The nodes' own movement is applied by differences, which see a jump as well as a slope.
-        inverse = jnp.stack([solve(basis, column) for column in jnp.eye(assets)], 1)
-        moved = jnp.tensordot(inverse, jnp.log(self.spots / spots), 1)
-        return values + (moved * jnp.array(jnp.gradient(values), ndmin=assets + 1)).sum(0)
-
-
-def _greater(held: Array, offer: Offer) -> Array:
-    return jnp.where(held < offer.value, offer.value, held)
-
-
 class ProductTree(Space):
     # (periods, nodes, nodes): one step along the first axis, and along any other.
     first_weights: Array
     weights: Array
+    side_branch: Array  # one per period
+    on_ridge: RidgeRow | None
 
     def ratios(self) -> Array:
         width = self.weights.shape[-1]
@@ -263,8 +233,17 @@ class ProductTree(Space):
 
     def nodes(self, step: Step, passed: Passed) -> Nodes:
         plain = super().nodes(step, passed)
+        # As for one asset, the last step must first fill the dip of a smoothed payoff.
+        is_last = plain.time + 1.5 * plain.move.years > self.final.time - SAME_DATE
         return ProductNodes(
-            plain.time, plain.spots, plain.move, passed, self.basis, space=plain.space
+            time=plain.time,
+            spots=plain.spots,
+            move=plain.move,
+            passed=passed,
+            basis=self.basis,
+            side_branch=row(self.side_branch, step.period),
+            exercising=~is_last,
+            space=plain.space,
         )
 
     def step(
@@ -275,14 +254,25 @@ class ProductTree(Space):
         for table in (self.first_weights, *[self.weights] * (assets - 1)):
             values = jnp.tensordot(values, row(table, step.period), (values.ndim - assets, 1))
         nodes = self.nodes(step, passed)
-        held = rules.arithmetic.encode(nodes.move.weights[0] * values)
-        return Slice(rules.arithmetic.encode(rules.decide(nodes, held, _greater, takes_time=True)))
+        held = rules.arithmetic.encode((1 - nodes.move.interest) * values)
+        values = rules.decide(nodes, held, rules.arithmetic.narrow(nodes).exercise, takes_time=True)
+        return Slice(rules.arithmetic.encode(values))
+
+    def unseen_error(self, values: Array, offer: Offer) -> Array | None:
+        if self.on_ridge is None:
+            return None
+        is_exercised = (values <= offer.value + 1e-12 * abs(offer.value)) & (offer.value > 0)
+        in_any_state = is_exercised.reshape(-1, *values.shape[-len(self.basis) :]).any(0)
+        return self.on_ridge.error(in_any_state)
 
     def read(
         self, values: Array, spots: Array, offers: tuple[Offer, Offer] | None, walls: Walls | None
     ) -> Array:
-        read = read_cube(values, self.weights.shape[-1] // 2, READ_REACH, self.coordinates(spots))
+        middle, coordinates = self.weights.shape[-1] // 2, self.coordinates(spots)
+        read = read_cube(values, middle, READ_REACH, coordinates)
         if offers is None:
             return read
-        paid = offers[1].value
+        on_nodes, paid = offers[0], offers[1].value
+        premium, is_beside = premium_beside_boundary(values, on_nodes, middle, coordinates)
+        read = jnp.where(is_beside, paid + premium, read)
         return jnp.where(read <= paid + 1e-12 * abs(paid), paid, read)

@@ -4,6 +4,7 @@ Between nodes that straddle a ridge, exercise is put off by a share of a cell, s
 only as steps^-1/2. With nodes on it, the ridge is a wall that no step can jump.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +18,10 @@ READ_REACH = 2
 
 # The drift across a ridge that a step's weights may carry, in nodes. The nodes drift by any more.
 MOST_CARRIED = 0.25
+
+# The error where exercise along a ridge ends, as a share of the offer's change over a node, if
+# nodes were a standard deviation apart.
+AT_END = 0.03
 
 
 class Ridge(NamedTuple):
@@ -65,6 +70,34 @@ class Ridge(NamedTuple):
     def carried(self, node_drift: Array, basis: Array) -> Array:
         """For each period, the part of the drift that the weights take over, in nodes."""
         return jnp.clip(self.nodes_across(node_drift, basis), -MOST_CARRIED, MOST_CARRIED)
+
+    def laid(self, spots: Array, basis: Array, steps: int) -> "RidgeRow":
+        spots, basis = lax.stop_gradient((spots, basis))
+        away, middle = (
+            self.nodes_across(jnp.log(x), basis) for x in (spots, self.middle(spots, basis))
+        )
+        kink = self.found * abs(self.normal @ basis[:, 0]) * (abs(self.normal) @ spots) / 2
+        return RidgeRow(-jnp.round(middle).astype(int), away, AT_END * kink * (3 / steps) ** 0.25)
+
+
+class RidgeRow(NamedTuple):
+    """Today's nodes on a ridge."""
+
+    place: Array  # along the first axis, from the middle node
+    away: Array  # how many nodes the spots are from it
+    error_at_end: Array  # in money
+
+    def error(self, is_exercised: Array) -> Array:
+        """Exercise ends between two of them, where the premium grows as the distance to the power
+        3/2. That leaves an error of that order, which dies away at about the same rate."""
+        half, along = len(is_exercised) // 2, range(is_exercised.ndim - 1)
+        exercised = is_exercised[jnp.clip(half + self.place, 0, 2 * half)]
+        ends = reduce(
+            jnp.logical_or,
+            (exercised & ~jnp.roll(exercised, by, axis) for axis in along for by in (1, -1)),
+        )
+        squares = ((np.indices(exercised.shape) - half) ** 2).sum(0) + self.away**2
+        return self.error_at_end * (1 + jnp.where(ends, squares, jnp.inf).min()) ** -0.75
 
 
 def with_mean(weights: Array, means: Array) -> Array:

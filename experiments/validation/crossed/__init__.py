@@ -1,0 +1,1 @@
+"""Trades in which every pair of features meets, asked for in every way."""
