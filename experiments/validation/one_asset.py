@@ -7,7 +7,7 @@ read from the grid, and theta follows from the equation itself.
 from itertools import pairwise
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, make_interp_spline
 
 from experiments.validation.finite_differences import generator, roll, stretched_grid
 from experiments.validation.model import VOL_BUMPS, Model, Stretch, Trade, is_local
@@ -68,9 +68,13 @@ class Option:
         crowds += [(level, min(self.vol * shortest**0.5 / 2, layer)) for level in levels]
         return stretched_grid(low, high, crowds, [self.spot, *levels], self.cells, self.split)
 
+    def edges(self) -> np.ndarray:
+        """Of the nodes' cells."""
+        return np.r_[self.spots[0], (self.spots[1:] + self.spots[:-1]) / 2, self.spots[-1]]
+
     def share_above(self, level: float) -> np.ndarray:
         """How much of each node's cell lies above a price."""
-        edges = np.r_[self.spots[0], (self.spots[1:] + self.spots[:-1]) / 2, self.spots[-1]]
+        edges = self.edges()
         return np.clip((edges[1:] - level) / np.diff(edges), 0, 1)[:, None, None]
 
     def waits(self) -> bool:
@@ -137,9 +141,25 @@ class Option:
             return linear
         return np.where(share < 0, linear, CubicSpline(self.spots, values)(spots))
 
+    def averaged(self, cash: float, kept: float, values: np.ndarray) -> np.ndarray:
+        """Over where each node's cell lands, for values that jump."""
+        edges = np.maximum(kept * self.edges() - cash, self.spots[0])
+        totals = make_interp_spline(self.spots, values, k=1).antiderivative()(edges)
+        widths = np.diff(edges)[:, None, None]
+        inner = (widths > 0) & (self.prices < self.spots[-1])
+        plain = self.at(np.maximum(kept * self.spots - cash, 0), values)
+        return np.where(inner, np.diff(totals, axis=0) / np.where(inner, widths, 1), plain)
+
+    def jumps_on(self, time: float) -> bool:
+        if self.trade["product"] == "digital":
+            return time == self.expiry
+        return self.trade["product"] == "barrier" and time in self.trade.get("monitoring_times", ())
+
     def before_dividend(self, time: float, values: np.ndarray) -> np.ndarray:
         cash, kept = self.cash.get(time, 0.0), 1 - self.fractions.get(time, 0.0)
         landed = np.maximum(kept * self.spots - cash, 0)
+        if self.jumps_on(time):
+            return self.averaged(cash, kept, values)
         if not (self.is_watched(time) and self.lower):
             values = np.where(self.knocked(time), self.hit(values), values)
             return self.at(landed, self.or_exercised(time, values))

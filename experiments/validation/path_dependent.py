@@ -128,7 +128,10 @@ class ContinuousLookback(Lookback):
         return self.side * (levels[:, None] - self.prices)
 
     def payoff(self) -> np.ndarray:
-        return np.concatenate([np.ones(self.depth().shape)[:, 1:], self.prices], 1)
+        return np.concatenate([np.heaviside(self.depth(), 0.5)[:, :-1], self.prices], 1)
+
+    def jumps_on(self, time: float) -> bool:
+        return time == self.expiry
 
     def knocked(self, time: float) -> np.ndarray:
         return self.depth() <= 0

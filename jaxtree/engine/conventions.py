@@ -44,7 +44,8 @@ def room_for_closures(contract: Contract, market: AnyMarket) -> int:
     """How many of an exchange's closures may need dates of their own, as a power of two."""
     if getattr(market, "closures", None) is None:
         return 0
-    if may_exercise(contract) is False and not overrides(contract, "walls"):
+    assert isinstance(market, Market)
+    if may_exercise(contract) is False and not (overrides(contract, "walls") or market.is_local()):
         return 0  # so that all its expiries share a program
     years = TRACED_YEARS if is_traced(contract.expiry) else np.max(contract.expiry, initial=0)
     count = math.ceil(years * DAYS_IN_YEAR["business"] / DAYS_PER_CLOSURE) + 2
@@ -54,12 +55,14 @@ def room_for_closures(contract: Contract, market: AnyMarket) -> int:
 def on_both_clocks(contract: Contract, market: AnyMarket, room: int) -> AnyMarket:
     """The market with a date for each closure, if the contract needs that.
 
-    A weekend brings two days' carry at once, and no variance. That matters to exercise and to
-    walls, which act between dates. For any other trade it is exact to spread the carry.
+    A weekend brings two days' carry at once, and no variance. That matters to exercise, walls
+    and a local vol, which see the spot between dates. Otherwise it is exact to spread the carry.
     """
-    if not (room and features_of(contract) & {Feature.OFFER, Feature.WALLS}):
+    if not room:
         return market
     assert isinstance(market, Market)
+    if not (market.is_local() or features_of(contract) & {Feature.OFFER, Feature.WALLS}):
+        return market
     return market.with_closures_listed(room, contract.expiry)
 
 

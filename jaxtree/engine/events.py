@@ -23,6 +23,7 @@ from jax.typing import ArrayLike
 from jaxtree.contracts.base import Event
 from jaxtree.core.nodes import Nodes
 from jaxtree.core.slicing import computed_once
+from jaxtree.core.terms import SAME_DATE
 from jaxtree.engine.offers import deciding_offer
 from jaxtree.engine.schedule import Schedule
 from jaxtree.lattices.tree import Passed, Place, Tree
@@ -85,12 +86,24 @@ def _actions(schedule: Schedule) -> list[Action]:
     return actions + [partial(_event, event) for event in schedule.events]
 
 
-def _walled(schedule: Schedule, nodes: Nodes, values: Array) -> Array:
-    """Apply any walls that stand just before now, to values that may jump at them."""
+def _walled(schedule: Schedule, nodes: Nodes, values: Array, entry: Array | None = None) -> Array:
+    """Apply any walls that stand just before now, to values that may jump at them.
+
+    If now has a dividend, only the first does so: `entry` is the place of this one in their list.
+    """
     if (walls := schedule.walls) is None:
         return values
     walled = nodes.absorb(walls, values, schedule.touched(nodes, values))
-    return jnp.where(walls.stand_before(nodes.time), walled, values)
+    is_due = walls.stand_before(nodes.time) & ~_follows_a_dividend(schedule, nodes.time, entry)
+    return jnp.where(is_due, walled, values)
+
+
+def _follows_a_dividend(schedule: Schedule, time: Array, entry: Array | None = None) -> Array:
+    """A dividend reads the values as they would be with no walls, and then applies those itself."""
+    if (dividends := schedule.dividends) is None:
+        return jnp.array(False)
+    is_now = abs(dividends.times - time) < SAME_DATE
+    return (is_now if entry is None else is_now & (jnp.arange(len(is_now)) < entry)).any()
 
 
 def _event(event: Event, schedule: Schedule, date: Date, after: Array) -> Array:
@@ -109,7 +122,8 @@ def _window(schedule: Schedule, date: Date, after: Array) -> Array:
     # When the window opens, a spot beyond a wall has not passed through it.
     hit = jnp.broadcast_to(schedule.touched(nodes, after, ~opening), after.shape)
     hit = schedule.contract.or_exercised(nodes, hit, opening)
-    return nodes.absorb(schedule.walls, after, hit, opening)
+    walled = nodes.absorb(schedule.walls, after, hit, opening)
+    return jnp.where(opening | ~_follows_a_dividend(schedule, nodes.time), walled, after)
 
 
 def _dividend(schedule: Schedule, date: Date, after: Array) -> Array:
@@ -151,7 +165,7 @@ def _dividend(schedule: Schedule, date: Date, after: Array) -> Array:
         if wall is not None:
             level = (wall + cash) / kept
             before = nodes.clear_of(level, None if walls.ladder else wall, side, before, fallen)
-    return _walled(schedule, nodes, before)
+    return _walled(schedule, nodes, before, step.entry)
 
 
 def _regrid(schedule: Schedule, date: Date, after: Array) -> Array:

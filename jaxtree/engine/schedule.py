@@ -100,7 +100,7 @@ class Schedule(NamedTuple):
     def walls_reached(self, nodes: Nodes, takes_time: ArrayLike) -> Array:
         assert self.walls is not None
         reached = self.walls.reached(nodes.spots, nodes.overshoot())
-        if self.walls.window is None:
+        if self.walls.window is None and self.dividends is None:
             return reached
         return reached & self.walls.stand_after(nodes.time) & takes_time
 

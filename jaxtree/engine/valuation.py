@@ -154,6 +154,7 @@ def tree_spec(schedule: Schedule, root: Array, sweep: bool, today: Array) -> Tre
         paying_side=schedule.hints.paying_side,
         payoff_at=probes.payoff_at(schedule),
         offer_at=probes.offer_at(schedule),
+        jumps=contract.jumps,
         exposure=declared_exposure(contract),
         ridges=contract.ridges(len(root)) if jnp.ndim(root) else None,
     )

@@ -38,6 +38,7 @@ class TreeSpec(NamedTuple):
     payoff_at: Callable[[Array], Array] | None  # from the spots of one asset
     offer_at: Callable[[Array, Array], Array] | None  # from a time and those spots
 
+    jumps: bool = False  # see `Contract.jumps`
     exposure: Exposure | None = None
     ridges: Array | None = None  # see `Contract.ridges`
     deviations: float | None = None  # how far the nodes must reach, if not the usual distance

@@ -27,7 +27,7 @@ arguments = parser.parse_args()
 arguments.output.mkdir(parents=True, exist_ok=True)
 
 # The slowest go first, so that no core is left alone with one at the end.
-drawn = sorted(samples(arguments.seed, arguments.trades), key=lambda each: not each.kind.is_heavy)
+drawn = sorted(samples(arguments.seed, arguments.trades), key=lambda each: each.kind.weight)
 every = []
 with ProcessPoolExecutor(mp_context=get_context("spawn"), initializer=set_up_a_worker) as pool:
     for outcomes in pool.map(partial(examine, folder=arguments.output), drawn):

@@ -25,8 +25,11 @@ class Kind(NamedTuple):
     way: str
 
     @property
-    def is_heavy(self) -> bool:
-        return self.product in WITH_STATES or self.assets > 2
+    def weight(self) -> int:
+        """Its share of the trades. Slices with states, or three assets, take far longer."""
+        if self.assets > 2 and self.exercise == "american":
+            return 1
+        return 2 if self.product in WITH_STATES or self.assets > 2 else 12
 
 
 LEVELS = {

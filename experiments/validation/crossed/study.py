@@ -15,9 +15,6 @@ from experiments.validation.model import Trade
 from experiments.validation.reference import Reference, reference, references, sizes
 from experiments.validation.study import GREEKS_TOLERANCE, limit_for
 
-# A kind with states or three assets has one trade for so many of another, as it is far slower.
-LIGHT_PER_HEAVY = 6
-
 HEADER = (
     *("Trades with", "Trades", "Median price error", "Worst price error", "Worst Greek"),
     *("Silent misses", "Warnings"),
@@ -89,7 +86,7 @@ class Outcome(NamedTuple):
 def samples(seed: int, trades: int) -> list[Sample]:
     """With at least so many trades in all, and a book of each kind."""
     kinds = covering(np.random.default_rng(seed))
-    weights = np.array([1 if kind.is_heavy else LIGHT_PER_HEAVY for kind in kinds])
+    weights = np.array([kind.weight for kind in kinds])
     books = np.ceil(trades / BOOK_SIZE * weights / weights.sum()).astype(int)
     return [Sample(kind, (seed, k), int(books[k])) for k, kind in enumerate(kinds)]
 

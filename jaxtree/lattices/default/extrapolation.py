@@ -3,6 +3,7 @@
 The study `constants` measures those of its numbers that were fitted.
 """
 
+import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -110,6 +111,9 @@ class Extrapolation(Richardson):
         At a kink the two differ by (cell × change in the slope of log σ)² / 24 of the variance. The
         sum is over the knots that the spot may reach, at several times the vega of that one cell.
         The gap between the trees shows a mild kink's error, so only a sharp one counts in full.
+
+        The spot's density has a kink there too. A sum over nodes misses up to a twelfth of its
+        change in slope over a cell, which matters to a payoff that jumps within a few cells.
         """
         spec, plan = self.spec, self.plan
         market, (start, end) = lax.stop_gradient((self.market, plan.periods[:2]))
@@ -127,6 +131,11 @@ class Extrapolation(Richardson):
         squares = (bends * cells) ** 2
         unseen = jnp.minimum(squares / SHARP_KINK**2, 1)
         missed = jnp.minimum(squares / 24, 1) * unseen * cells * chance
+        if spec.jumps and spec.walls is None:
+            density = cells / (reach[:, None] * math.sqrt(2 * math.pi) + cells) * chance
+            apart = 0.0 if plan.anchor is None else knots - jnp.log(plan.anchor + 1e-300)
+            nearness = jnp.exp(-((apart / cells) ** 2) / 2)
+            missed += jnp.minimum(abs(bends * cells), 1) * density * nearness / 12
         return total(missed.sum(1) * (end - start)) / jnp.maximum(end[-1], SAME_DATE)
 
     def _off_peaks(self) -> ArrayLike:

@@ -229,7 +229,8 @@ def _origin_and_unit(
 
 def _along_step(variance: Array, widths: Array) -> Array:
     """A step meets the vols on both sides of its node, which adds dt² σ² σ'² / 2."""
-    spread = jnp.sqrt(variance + 1e-300)
+    # Between two dates that differ only by rounding, the variance may be just below zero.
+    spread = jnp.sqrt(jnp.maximum(variance, 1e-300))
     slope = jnp.pad(spread[:, 2:] - spread[:, :-2], [(0, 0), (1, 1)]) / (2 * widths)
     return variance * (1 + slope**2 / 2)
 

@@ -65,6 +65,7 @@ class ByForwardPass:
         mesh: Mesh | None,
     ) -> None:
         self.unknowns, self.objective, self.lattice, self.mesh = unknowns, objective, lattice, mesh
+        self.strategy = book.strategy
         whole = broadcast((on_host(book.contract), np.zeros(objective.used.shape)))[0]
         self.options = jax.tree.map(lambda leaf: leaf[objective.used], whole)
         self.count = count = len(objective.mids)
@@ -96,7 +97,7 @@ class ByForwardPass:
         return Descent(point, prices, losses, settled)
 
     def _rolled_back(self, point: np.ndarray) -> np.ndarray:
-        book = Trade(self.options, self.unknowns.market(point))
+        book = Trade(self.options, self.unknowns.market(point), strategy=self.strategy)
         return run(measure_price, book, self.lattice.without_tolerance(), self.mesh).price
 
     def _best_move(self, start: np.ndarray, true_prices: np.ndarray) -> tuple[np.ndarray, float]:

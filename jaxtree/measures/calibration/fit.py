@@ -99,7 +99,8 @@ def calibrate(
     unknowns = Unknowns(market, [fit] if isinstance(fit, str) else list(fit), positive)
     given = Quotes.of(quotes, bid, ask, weights)
     objective = Objective(given, batch_shape((book, given)), unknowns.differences(), smoothness)
-    problem = Trade(contract, market), unknowns, objective, lattice, mesh
+    as_given = Trade(contract, market, strategy=book.strategy)
+    problem = as_given, unknowns, objective, lattice, mesh
     with Progress("iterations", iterations) as progress:
 
         def after_iteration(count: int, loss: float) -> None:
