@@ -22,7 +22,7 @@ from jaxtree.core.arguments import (
     right_sign,
     years,
 )
-from jaxtree.core.checks import Check, positive
+from jaxtree.core.checks import Check, TooLarge, positive
 from jaxtree.core.interpolation import GREGORY, LogGrid, interpolate, take
 from jaxtree.core.nodes import Nodes, Offer, TreeExtent, Walls
 from jaxtree.core.terms import SAME_DATE, Numbers, is_traced, with_fields
@@ -32,6 +32,9 @@ SPARE_STATES = 4
 
 # Levels are put on nodes unless the drift is so great that they would be more nodes apart.
 MOST_STRIDE = 8
+
+# Dates add steps, nodes and states alike, so that the time grows as the fourth power of these.
+MOST_LEVELS = 1500
 
 
 class Extremes(NamedTuple):
@@ -135,6 +138,12 @@ class Lookback(Option):
 
     def sized(self, extent: TreeExtent) -> Self:
         start, side, count = self.anchor(), self._side, extent.levels * 3 // 4 + 2 * SPARE_STATES
+        if self.monitoring_times is not None and extent.smooth and extent.levels > MOST_LEVELS:
+            raise TooLarge(
+                f"monitoring_times and the steps make slices of {count:,} extremes by "
+                f"{extent.levels:,} prices, which would take minutes: give fewer dates or steps, "
+                "or leave the dates out for continuous monitoring"
+            )
         times = self.expiry * np.linspace(0, 1, 9)
 
         def farthest(deviations: float) -> Array:

@@ -270,7 +270,10 @@ def interpolate_exercisable(
     marks = jnp.where(exercised, 1.0, jnp.where(premium < 8 * on_nodes.gain, 2.0, 0.0))
     if walls is not None:
         first, last = _span(log_grid, walls)
-        marks *= (np.arange(log_grid.width) > first) & (np.arange(log_grid.width) < last)
+        # The premium rises from a wall in a line, so that is no boundary. It may close a region.
+        on_wall = (np.arange(log_grid.width) == first) | (np.arange(log_grid.width) == last)
+        inner = (np.arange(log_grid.width) > first) & (np.arange(log_grid.width) < last)
+        marks = jnp.where(inner, marks, -1.0 * (on_wall & exercised))
     marks = write(jnp.zeros((*marks.shape[:-1], log_grid.width + 8)), computed_once(marks), 3)
     near = {k: read_run(marks, 3 + k, log_grid.width) for k in range(-3, 5)}
 
@@ -281,7 +284,9 @@ def interpolate_exercisable(
         for sign, edge, offset in ((1, -gap, 1 - gap), (-1, gap + 1, gap - 5)):
             found = (near[edge] == 1) & (near[edge + sign] == 2)
             stencils = jnp.where(found, offset + 5 + 8 * (sign + 1), stencils)
-    stencils = computed_once(stencils + 32 * ((near[0] == 1) & (near[1] == 1)))
+    stencils = computed_once(
+        stencils + 32 * ((abs(near[0]) == 1) & (abs(near[1]) == 1) & (near[0] + near[1] >= 0))
+    )
     cell = computed_once(log_grid.cell(spots))
     stencil = computed_once(take(stencils, cell)).astype(int)
     start, side, within = cell + (stencil & 7) - 5, (stencil >> 3 & 3) - 1, stencil >= 32
