@@ -44,8 +44,10 @@ class Option:
         lists = "exercise_times", "monitoring_times", "window", "fixings"
         own = [0, self.expiry, self.first_exercise, *self.cash, *self.fractions]
         own += [time for name in lists for time in self.trade.get(name, ())]
-        others = [t for t in self.model.dates() if abs(np.subtract(own, t)).min() > ROUNDING]
-        return np.unique([time for time in own + others if 0 <= time <= self.expiry])
+        for time in self.model.dates():
+            if abs(np.subtract(own, time)).min() > ROUNDING:
+                own.append(time)
+        return np.unique([time for time in own if 0 <= time <= self.expiry])
 
     def levels(self) -> list[float]:
         delivers = self.trade["product"] in ("vanilla", "barrier")

@@ -1,9 +1,11 @@
 """Options on the highest or lowest price."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -24,7 +26,7 @@ from jaxtree.core.arguments import (
 )
 from jaxtree.core.checks import Check, TooLarge, positive
 from jaxtree.core.interpolation import GREGORY, LogGrid, interpolate, take
-from jaxtree.core.nodes import Nodes, Offer, TreeExtent, Walls
+from jaxtree.core.nodes import Nodes, Offer, Scale, TreeExtent, Walls
 from jaxtree.core.terms import SAME_DATE, Numbers, is_traced, with_fields
 
 # With dated monitoring, this many states lie short of today's extreme, for smoothing across it.
@@ -38,12 +40,13 @@ MOST_LEVELS = 1500
 
 
 class Extremes(NamedTuple):
-    """The state grid: evenly spaced in log price, from today's extreme outwards."""
+    """The state grid: evenly spaced on the tree's scale, from today's extreme outwards."""
 
     spacing: Array
     paid: Array  # the extreme that each state stands for
     # If the state is the number of levels touched: their spacing in nodes, or 0 if off the nodes.
     stride: Array | None
+    scale: Scale
 
 
 class Lookback(Option):
@@ -136,6 +139,15 @@ class Lookback(Option):
             self._side * (self.strike - self.running_extreme) > 0, self.strike, self.running_extreme
         )
 
+    def _beyond(self, scale: Scale, prices: Array) -> Array:
+        """How far past the level to beat they are."""
+        return self._side * (scale.place(jnp.log(prices)) - scale.place(jnp.log(self.anchor())))
+
+    def _level(self, scale: Scale, beyond: Array) -> Array:
+        """The inverse of `_beyond`."""
+        start = scale.place(jnp.log(self.anchor()))
+        return jnp.exp(scale.log_price(start + self._side * beyond))
+
     def sized(self, extent: TreeExtent) -> Self:
         start, side, count = self.anchor(), self._side, extent.levels * 3 // 4 + 2 * SPARE_STATES
         if self.monitoring_times is not None and extent.smooth and extent.levels > MOST_LEVELS:
@@ -148,9 +160,8 @@ class Lookback(Option):
 
         def farthest(deviations: float) -> Array:
             low, high = extent.envelope(times, deviations)
-            return lax.stop_gradient(
-                side * jnp.log(jnp.where(side > 0, high.max(), low.min()) / start)
-            )
+            extreme = jnp.where(side > 0, high.max(), low.min())
+            return lax.stop_gradient(self._beyond(extent.scale, extreme))
 
         # States lie on the nodes, unless drift takes the spot too far for that. Then one stands
         # for the end of the drift, so that a price without vol is still exact.
@@ -163,11 +174,12 @@ class Lookback(Option):
         spacing = jnp.where(stride > 0, stride * extent.spacing, stretched)
 
         places = np.arange(count) - (0 if self.monitoring_times is None else SPARE_STATES)
-        paid = start * jnp.exp(side * spacing * places)
+        level = partial(self._level, extent.scale)
+        paid, gaps = jax.jvp(level, (spacing * places,), (spacing * np.ones(count),))
         if counting:
             gregory = np.r_[GREGORY, np.ones(count - len(GREGORY))]
-            paid = start + side * spacing * jnp.pad(jnp.cumsum(gregory * paid)[:-1], (1, 0))
-        extremes = Extremes(spacing, paid, stride if counting else None)
+            paid = start + jnp.pad(jnp.cumsum(gregory * gaps)[:-1], (1, 0))
+        extremes = Extremes(spacing, paid, stride if counting else None, extent.scale)
         return with_fields(self, extremes=extremes)
 
     def _states(self) -> Extremes:
@@ -192,10 +204,10 @@ class Lookback(Option):
 
     def _last_touches(self, nodes: Nodes) -> Array:
         """Each level is a barrier whose payoff jumps at expiry: correct it as `absorb` would."""
-        spacing, paid, stride = self._states()
+        spacing, paid, stride, scale = self._states()
         if stride is None:
             return jnp.zeros(())
-        node = jnp.round(self._side * jnp.log(nodes.spots / self.anchor()) * stride / spacing)
+        node = jnp.round(self._beyond(scale, nodes.spots) * stride / spacing)
         states, worth = nodes.state(jnp.arange(len(paid))), self._side * jnp.diff(paid)
 
         def untouched(nodes_away: int) -> Array:
@@ -212,8 +224,8 @@ class Lookback(Option):
 
     def hit(self, nodes: Nodes, values: Array, touching: ArrayLike) -> Array:
         """Beyond today's extreme, states that the spot has passed move up to it."""
-        spacing, paid, stride = self._states()
-        reached = self._side * jnp.log(nodes.spots / self.anchor()) + jnp.log(nodes.overshoot())
+        spacing, paid, stride, scale = self._states()
+        reached = self._beyond(scale, nodes.spots * nodes.overshoot() ** self._side)
         beyond, offset = reached > 1e-9, 0.0 if stride is None else 0.5
         if stride is not None:
             # Sharing a touch between two states at every step would make the extreme creep up.
@@ -226,8 +238,9 @@ class Lookback(Option):
         columns = jnp.moveaxis(values, 0, -1)
         low, high = (take(columns, state[..., None] + k)[..., 0] for k in (0, 1))
         # Between states, and past the last, the value is taken as linear in the extreme.
-        share = jnp.expm1(self._side * (reached - spacing * (state - offset)))
-        share = share / jnp.expm1(self._side * spacing)
+        short = spacing * (state - offset)
+        at, inner, outer = self._level(scale, jnp.stack([reached, short, short + spacing]))
+        share = (at - inner) / (outer - inner)
         passed = nodes.state(jnp.arange(len(paid))) < place - 1e-6
         return jnp.where(passed & beyond, low + share * (high - low), values)
 

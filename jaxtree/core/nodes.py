@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -126,17 +126,34 @@ class Move(NamedTuple):
         return cls(zero, zero, zero, (one,), (one,))
 
 
+class Scale(Protocol):
+    """A pytree: a rising function of the log price, in which a tree's nodes are evenly spaced."""
+
+    def place(self, log_price: Array) -> Array: ...
+
+    def log_price(self, place: Array) -> Array: ...
+
+
+class LogScale(NamedTuple):
+    def place(self, log_price: Array) -> Array:
+        return log_price
+
+    def log_price(self, place: Array) -> Array:
+        return place
+
+
 class TreeExtent(NamedTuple):
     """What a contract needs to know of a tree to size a state grid. None of it has a derivative."""
 
     # From times and a number of standard deviations: the lowest and highest likely spots then.
     envelope: Callable[[Array, float], tuple[Array, Array]]
     levels: int  # about how many distinct prices the nodes take
-    spacing: Array  # between those, in log price
+    spacing: Array  # between those, on the `scale`
     fineness: float  # 1 at the default steps, and rising as the spacing falls
     sweep: bool
     smooth: bool  # whether decisions are smoothed, so that a coarse grid will do
     coarseness: Array | float = 1.0  # its spacing over that of its lattice's finest tree
+    scale: Scale = LogScale()  # it is other than the log price only for a ladder of walls
 
 
 def weighted_sum(weights: Sequence[Array], values: Sequence[Array]) -> Array:

@@ -42,3 +42,7 @@ class TreeSpec(NamedTuple):
     exposure: Exposure | None = None
     ridges: Array | None = None  # see `Contract.ridges`
     deviations: float | None = None  # how far the nodes must reach, if not the usual distance
+
+    @property
+    def has_ladder(self) -> bool:
+        return self.walls is not None and self.walls.ladder

@@ -26,7 +26,7 @@ from jaxtree.lattices.base import (
 from jaxtree.lattices.default import stretched, tree
 from jaxtree.lattices.default.budget import Steps, rounded_up
 from jaxtree.lattices.default.extrapolation import Extrapolation
-from jaxtree.lattices.default.plan import is_stretched, make_plan
+from jaxtree.lattices.default.plan import make_plan
 from jaxtree.lattices.default.tree import REFINEMENT
 from jaxtree.lattices.spec import TreeSpec
 from jaxtree.markets.base import AnyMarket
@@ -128,7 +128,7 @@ class Accurate(Lattice):
     def trees(self, spec: TreeSpec, market: Market) -> Trees[Array | int]:
         count, effort = self.count if self.taken is None else self.taken, self._effort()
         plan = make_plan(spec, market, Steps(_coarse(self.count), _coarse(count), effort))
-        builder = stretched.builder if is_stretched(spec, market) else tree.builder
+        builder = stretched.builder if market.is_local() else tree.builder
         build = builder(plan, spec, market, math.sqrt(self.count / DEFAULT_STEPS))
         main = count if effort is None else count * effort
         extrapolation = Extrapolation(spec, market, plan, main, count)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxtree.core.terms import SAME_DATE
 from jaxtree.lattices.combination import Richardson
-from jaxtree.lattices.default.plan import Plan, is_stretched
+from jaxtree.lattices.default.plan import Plan
 from jaxtree.lattices.default.roughness import CROWDED, UNEVEN
 from jaxtree.lattices.default.tree import REFINEMENT, SWEEP_DEVIATIONS
 from jaxtree.lattices.spec import TreeSpec
@@ -34,6 +34,9 @@ STANDING_BOUNDARY = 0.12
 # σ√T / s² of the spot, up to the second number times σ√T.
 LATE_EXPOSURE, MOST_IF_LATE = 4e-6, 0.02
 
+# What they may both miss on nodes that a local vol's periods share, where two orders can cancel.
+ON_SHARED_NODES = 2e-5
+
 # A local vol's kink is sharp if it changes log σ by this much over a cell.
 SHARP_KINK = 0.5
 
@@ -54,11 +57,9 @@ class Extrapolation(Richardson):
 
     def ratio(self, spots: Array) -> ArrayLike:
         spec = self.spec
-        if self.market.is_local() and not is_stretched(spec, self.market):
-            return REFINEMENT  # the kurtosis fits one vol only
         with_exercise = REFINEMENT**EXERCISE_ORDER
         ratio = REFINEMENT**2 + self._exercise_matters(spots) * (with_exercise - REFINEMENT**2)
-        if spec.walls is not None and spec.walls.ladder:
+        if spec.has_ladder:
             # A dividend leaves a jump at every wall, and only the first wall's is corrected.
             for dates in (dates for dates in spec.dates if dates.moves):
                 ratio = jnp.where(is_ahead(dates.times, spec.expiry).any(), REFINEMENT, ratio)
@@ -67,6 +68,9 @@ class Extrapolation(Richardson):
     def seen_error(self, added: Array, fine: Array, spots: Array) -> Array:
         """What extrapolation added. For an American call or put it leaves under half of that."""
         spec, life, deviation = self.spec, self.plan.life, self.plan.deviation
+        if spec.has_ladder and self.market.is_local():
+            # Shared nodes match the kurtosis only on average, which leaves an error of 1/steps too.
+            return jnp.maximum(added, added * (self.ratio(spots) - 1) / 5)
         if not spec.stepwise:
             return added
         if spec.exercise_side is not None and not self.market.is_local():
@@ -92,6 +96,7 @@ class Extrapolation(Richardson):
             error += ahead * AT_KINKS * jnp.maximum(2.5 * deviation, 1) * at_dates**1.5
             # Finer grids before the dates do nothing for the stretches between them.
             error += ahead * AT_KINKS * (1 + (roughness == UNEVEN)) * (coarseness - at_dates)
+        error += ON_SHARED_NODES * (spec.has_ladder and self.market.is_local()) * coarseness**1.5
         error += self._vol_within_cells() + self._late_exposure()
         return error + (roughness == CROWDED) * IF_CROWDED * deviation * at_dates
 

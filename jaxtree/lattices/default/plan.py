@@ -14,6 +14,7 @@ from jaxtree.lattices.default.budget import Budget, Steps
 from jaxtree.lattices.default.grading import Grading
 from jaxtree.lattices.default.placement import Placement, place_band
 from jaxtree.lattices.default.roughness import roughness
+from jaxtree.lattices.default.shared_nodes import VolsMet
 from jaxtree.lattices.default.survey import Peak, reach_of_payoff
 from jaxtree.lattices.spec import TreeSpec
 from jaxtree.lattices.timeline import Periods, cut, total
@@ -24,9 +25,6 @@ LEAST_SPACING = 4e-6
 
 # The time before a first barrier or exercise date, or a change of local vol, gets this share.
 FIRST_STEPS = 1 / 4
-
-# Evenly spaced nodes under a local vol are spaced for this share of the highest variance.
-LOCAL_SHARE = 0.5
 
 
 class Plan(NamedTuple):
@@ -45,17 +43,13 @@ class Plan(NamedTuple):
     steps: int  # a bound on how many steps of the main grid fill the life
     most: int  # a bound on the sum of the counts
     spacings: Array  # one for each grid; the main one comes first
+    zoom: Array  # see `Grading.zoom`
     grid: Array
     regrids: bool  # whether the grid may change other than at a dividend
     placement: Placement
     kernel_scale: Array
     gain_scale: Array
     roughness: Array  # see `Tree.roughness`
-
-
-def is_stretched(spec: TreeSpec, market: Market) -> bool:
-    """Whether nodes are spaced by the local vol. A ladder of walls needs them even."""
-    return market.is_local() and not (spec.walls is not None and spec.walls.ladder)
 
 
 def make_plan(spec: TreeSpec, market: Market, steps: Steps) -> Plan:
@@ -82,7 +76,7 @@ def make_plan(spec: TreeSpec, market: Market, steps: Steps) -> Plan:
     if effort is not None:
         graded = grading.zoom_before_dates(graded, spec, periods, approach, room)
 
-    corridor = None if is_stretched(spec, fixed) else corridor
+    corridor = None if fixed.is_local() else corridor
     mesh = _mesh(accrual, share, budget.wanted, graded.zoom, corridor)
     own_spacing = lax.stop_gradient(mesh.spacing) / graded.zoom
     left, peak = left_by_dividends(spec, fixed, periods), Peak.of(spec, deviation)
@@ -106,6 +100,7 @@ def make_plan(spec: TreeSpec, market: Market, steps: Steps) -> Plan:
         steps=budget.most + rounding,
         most=budget.most + rounding + finer + (len(mesh.counts) > 2),
         spacings=mesh.spacing / graded.zooms,
+        zoom=graded.zoom,
         grid=graded.grid,
         regrids=gradual and bool(breaks or not all(each.moves for each in spec.dates)),
         placement=placement,
@@ -126,9 +121,7 @@ def _anchor(spec: TreeSpec, peak: Peak | None) -> Array | None:
 def _needs_gradual_zoom(spec: TreeSpec, market: Market) -> bool:
     """Dividends alone leave mild kinks, and carry the values over to new nodes by themselves."""
     sharp = (each for each in spec.dates if not each.smooth)
-    return is_stretched(spec, market) or any(
-        not each.moves or spec.walls is not None for each in sharp
-    )
+    return market.is_local() or any(not each.moves or spec.walls is not None for each in sharp)
 
 
 def _graded_early(
@@ -137,7 +130,7 @@ def _graded_early(
     if not gradual and all(each.smooth for each in spec.dates):
         return Grading.even(periods)
     dated = grading.starts_sharply(spec, periods)
-    for times in market.dynamics.pillars() if is_stretched(spec, market) else ():
+    for times in market.dynamics.pillars() if market.is_local() else ():
         dated |= periods.start > jnp.asarray(times)[0] - SAME_DATE
     return grading.zoom_early(periods, share, dated, least, gradual)
 
@@ -193,11 +186,11 @@ def _accrual_and_share(
     start, end = lax.stop_gradient((periods.start, periods.end))
     least = 1e-14 * (end - start)
     if (surface := market.local_vol()) is not None:
-        variance = accrual.variance * LOCAL_SHARE
-        if is_stretched(spec, market):
-            variance = surface.local_variance(start, end, jnp.log(spec.root)[None, None])[:, 0]
-            # A period may have no vol at the money, and yet some elsewhere.
-            least += 0.1 * total(variance) * (end - start) / jnp.maximum(end[-1], SAME_DATE)
+        variance = surface.local_variance(start, end, jnp.log(spec.root)[None, None])[:, 0]
+        # A period may have no vol at the money, and yet some elsewhere.
+        least += 0.1 * total(variance) * (end - start) / jnp.maximum(end[-1], SAME_DATE)
         accrual = accrual._replace(variance=variance)
     clock = jnp.maximum(accrual.variance + least, 0)
+    if surface is not None and spec.has_ladder:
+        clock = VolsMet.of(surface, periods, spec).quickened(clock)
     return accrual, clock / jnp.maximum(total(clock), 1e-300)

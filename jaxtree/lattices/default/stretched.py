@@ -17,6 +17,7 @@ from jaxtree.lattices.band import Period, Step, edge_slopes, whole_vectors
 from jaxtree.lattices.default.grading import moves_spot
 from jaxtree.lattices.default.placement import MOST_CARRIED
 from jaxtree.lattices.default.plan import LEAST_SPACING, Plan
+from jaxtree.lattices.default.shared_nodes import FULLEST, VolsMet
 from jaxtree.lattices.default.tree import (
     Reach,
     SmoothBand,
@@ -39,6 +40,7 @@ class StretchedBand(SmoothBand):
     widths: Array  # (periods, nodes): of each node's cell, in log price
     knots: Array  # of the local vol, in log price
     kinks: Array  # at each, by how much the slope of log gamma jumps today
+    ladder: tuple[VolSpacing, Array] | None  # if all periods share their nodes: with their spacing
 
     def during(self, period: Array | int) -> Self:
         return with_fields(super().during(period), widths=self.row(self.widths, period))
@@ -92,7 +94,10 @@ class StretchedBand(SmoothBand):
             low, high = jnp.exp(lax.scan(walk, forwards, length=parts)[0]).T
             return lax.stop_gradient((low, high))
 
-        return plain._replace(envelope=envelope)
+        if self.ladder is None:
+            return plain._replace(envelope=envelope)
+        scale, spacing = self.ladder
+        return plain._replace(envelope=envelope, spacing=spacing, scale=scale)
 
 
 def builder(
@@ -105,7 +110,12 @@ def builder(
     # A period of no length keeps the nodes of the one before it.
     takes_time = (periods.length > SAME_DATE) | (index == 0)
     grid = next_marked(takes_time[::-1], index[::-1])[::-1]
-    spacing = jax.tree.map(lambda x: x[grid], _vol_spacing(plan, lax.stop_gradient(market)))
+    shared = None
+    if spec.has_ladder:
+        shared = _shared_spacing(plan, spec, lax.stop_gradient(market))
+        spacing = jax.vmap(shared.zoomed)(jnp.broadcast_to(plan.zoom, index.shape)[grid])
+    else:
+        spacing = jax.tree.map(lambda x: x[grid], _vol_spacing(plan, lax.stop_gradient(market)))
     place_of, log_price_of = jax.vmap(VolSpacing.place), jax.vmap(VolSpacing.log_price)
 
     def places(prices: Array) -> Array:
@@ -133,6 +143,8 @@ def builder(
             surface.local_variance(periods.start, periods.end, halfway, widths) / counts[:, None]
         )
         step = step._replace(variance=_along_step(variance, widths))
+        if shared is not None:
+            step = step._replace(variance=jnp.minimum(step.variance, FULLEST * under * over))
         probabilities, raised = _probabilities(step, under, over)
         move = Move(
             years=periods.length / counts,
@@ -154,6 +166,7 @@ def builder(
             widths=lax.stop_gradient(widths),
             knots=surface.knots(),
             kinks=jnp.clip(kinks, -1 / spacing.spacings[0, 1:], 1 / spacing.spacings[0, 1:]),
+            ladder=None if shared is None else (shared, cell[0]),
             regridding=regrids,
             rough=jnp.maximum(plan.roughness, raised[:, width // 2].any()),
             served=spec.root * jnp.exp(lax.stop_gradient(highest).min()),
@@ -210,6 +223,16 @@ def _vol_spacing(plan: Plan, market: Market) -> VolSpacing:
         jnp.maximum(natural, LEAST_REACH * spread * math.sqrt(3 / plan.steps)), least
     )
     return jax.vmap(VolSpacing.at_least, (None, 0))(knots, spacings)
+
+
+def _shared_spacing(plan: Plan, spec: TreeSpec, market: Market) -> VolSpacing:
+    """That of the main grid."""
+    surface, zoom = market.local_vol(), plan.zoom
+    assert surface is not None
+    drift = lax.stop_gradient(abs(plan.whole.rate - plan.whole.div_yield)) * zoom / plan.counts
+    least = jnp.maximum(1.5 * drift.max(), LEAST_SPACING)
+    met = VolsMet.of(surface, plan.periods, spec)
+    return met.spacing(plan.due / zoom**2, plan.counts / zoom**2, least)
 
 
 def _origin_and_unit(

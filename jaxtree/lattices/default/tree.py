@@ -19,7 +19,7 @@ from jaxtree.lattices.default.boundary_search import BoundarySearch
 from jaxtree.lattices.default.budget import ANY_PAYOFF
 from jaxtree.lattices.default.exercise import TrinomialNodes, exercise_at_boundary
 from jaxtree.lattices.default.grading import moves_spot
-from jaxtree.lattices.default.plan import Plan, is_stretched
+from jaxtree.lattices.default.plan import Plan
 from jaxtree.lattices.spec import TreeSpec
 from jaxtree.lattices.timeline import total
 from jaxtree.lattices.tree import Passed, Slice, StepRules
@@ -180,8 +180,7 @@ class Reach(NamedTuple):
 
     @classmethod
     def of(cls, plan: Plan, spec: TreeSpec, market: Market, split: Array | int) -> "Reach":
-        usual = ANY_PAYOFF if market.is_local() else DEVIATIONS
-        usual = STRETCHED if is_stretched(spec, market) else usual
+        usual = STRETCHED if market.is_local() else DEVIATIONS
         deviations = spec.deviations or (usual if spec.linear_tails else ANY_PAYOFF)
         if market.dividends is not None:
             # Cash dividends spread the log price out, as they take more of a low spot. Lists are
@@ -242,7 +241,7 @@ def builder(
             periods,
             counts,
             reach.most,
-            Branching(accrual, node_drift, probabilities, plan.grid, market.local_vol()),
+            Branching(accrual, node_drift, probabilities, plan.grid),
             spacings,
             reach.half_width,
             origin,
