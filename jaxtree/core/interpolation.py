@@ -271,9 +271,9 @@ def interpolate_exercisable(
     if walls is not None:
         first, last = _span(log_grid, walls)
         # The premium rises from a wall in a line, so that is no boundary. It may close a region.
-        on_wall = (np.arange(log_grid.width) == first) | (np.arange(log_grid.width) == last)
-        inner = (np.arange(log_grid.width) > first) & (np.arange(log_grid.width) < last)
-        marks = jnp.where(inner, marks, -1.0 * (on_wall & exercised))
+        node = np.arange(log_grid.width)
+        on_wall = (node == first) | (node == last)
+        marks = jnp.where((node > first) & (node < last), marks, -1.0 * (on_wall & exercised))
     marks = write(jnp.zeros((*marks.shape[:-1], log_grid.width + 8)), computed_once(marks), 3)
     near = {k: read_run(marks, 3 + k, log_grid.width) for k in range(-3, 5)}
 

@@ -34,8 +34,9 @@ STANDING_BOUNDARY = 0.12
 # σ√T / s² of the spot, up to the second number times σ√T.
 LATE_EXPOSURE, MOST_IF_LATE = 4e-6, 0.02
 
-# What they may both miss on nodes that a local vol's periods share, where two orders can cancel.
-ON_SHARED_NODES = 2e-5
+# What they may both miss on a local vol's nodes that are fitted to several walls. The kurtosis is
+# then matched only roughly, and errors of two orders can cancel.
+FITTED_TO_WALLS = 2e-5
 
 # A local vol's kink is sharp if it changes log σ by this much over a cell.
 SHARP_KINK = 0.5
@@ -96,7 +97,9 @@ class Extrapolation(Richardson):
             error += ahead * AT_KINKS * jnp.maximum(2.5 * deviation, 1) * at_dates**1.5
             # Finer grids before the dates do nothing for the stretches between them.
             error += ahead * AT_KINKS * (1 + (roughness == UNEVEN)) * (coarseness - at_dates)
-        error += ON_SHARED_NODES * (spec.has_ladder and self.market.is_local()) * coarseness**1.5
+        if self.market.is_local() and spec.walls is not None:
+            several = spec.walls.ladder or spec.walls.corridor is not None
+            error += FITTED_TO_WALLS * several * coarseness**1.5
         error += self._vol_within_cells() + self._late_exposure()
         return error + (roughness == CROWDED) * IF_CROWDED * deviation * at_dates
 

@@ -122,6 +122,10 @@ def builder(
         return place_of(spacing, jnp.broadcast_to(jnp.log(prices), index.shape))
 
     origin, unit = _origin_and_unit(spec, plan.anchor, places)
+    # Nodes that are widened to fit a corridor take longer steps, so that the kurtosis still fits.
+    plan = plan._replace(
+        counts=jnp.maximum(jnp.round(plan.counts / lax.stop_gradient(unit) ** 2), 1)
+    )
     frozen, (start, end) = lax.stop_gradient((market, (periods.start[grid], periods.end[grid])))
     forward = spec.root * frozen.growth(end) * frozen.left_by_dividends(spec.root, start)
     whole, middle = plan.whole, places(forward)

@@ -42,10 +42,10 @@ class VolSpacing(NamedTuple):
         below = (jnp.pad(x, (1, 0), "edge") for x in (knots, spacings))
         return cls._make([*below, jnp.pad(slopes, 1), jnp.pad(places, (2, 0))])
 
-    def zoomed(self, zoom: Array) -> Self:
+    def zoomed(self, zoom: Array) -> "VolSpacing":
         """With that many nodes for each of these."""
-        return self._make(
-            [self.knots, self.spacings / zoom, self.slopes / zoom, self.places * zoom]
+        return self._replace(
+            spacings=self.spacings / zoom, slopes=self.slopes / zoom, places=self.places * zoom
         )
 
     def _stretch(self, marks: Array, at: Array) -> Self:
