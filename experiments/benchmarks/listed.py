@@ -26,6 +26,7 @@ from experiments.validation.families import FAMILIES
 
 def run(quick: bool) -> Iterator[str]:
     yield in_units_of_qdfp(quick)
+    yield along_a_smile(quick)
     yield under_a_skew(quick)
     yield beside_finite_differences(quick)
     if folder := os.getenv("JAXTREE_CHAINS"):
@@ -72,6 +73,40 @@ def in_units_of_qdfp(quick: bool) -> str:
             for work, t, note in rows
         ],
     )
+
+
+def along_a_smile(quick: bool) -> str:
+    """American puts of one expiry with three dividends, beside the same in books of 64."""
+    strikes, random = np.linspace(43, 170, 320 if quick else 1024), np.random.default_rng(0)
+    logs = np.log(strikes / 100)
+    smile = 0.25 + 0.13 * (np.hypot(logs, 0.2) - 0.2 - 0.6 * logs)
+    puts = jt.Vanilla("put", strikes, 0.75, "american")
+    listed = jt.Market(100, 0.04, smile, dividends=[[0.11, 1], [0.37, 1], [0.63, 1]])
+    standard = peers.book(peers.qdfp("accurate"), *standard_book(8 if quick else 256)[:2])
+
+    def one_by_one(market: jt.Market) -> np.ndarray:
+        parts = zip(strikes.reshape(-1, 64), market.vol.reshape(-1, 64), strict=True)
+        books = ((jt.Vanilla("put", k, 0.75, "american"), market.replace(vol=v)) for k, v in parts)
+        return np.concatenate([jt.price(*book) for book in books])
+
+    rows = []
+    for vols, scatter in (("On a smooth smile", 0.0), ("0.2 points off it, at random", 0.002)):
+        market = listed.replace(vol=smile + scatter * random.normal(size=len(smile)))
+        unit, shared, alone, greeks = race(
+            partial(peers.values, standard),
+            partial(jt.price, puts, market),
+            partial(one_by_one, market),
+            partial(jt.greeks, puts, market),
+            rounds=1 if quick else 15,
+        )
+        each = [timing.seconds / len(strikes) for timing in (shared, alone, greeks)]
+        lead = [f"{unit.seconds / len(standard) / seconds:.1f}x" for seconds in each]
+        cells = [f"{duration(seconds)}, {x}" for seconds, x in zip(each, lead, strict=True)]
+        apart = abs(shared.result - alone.result).max()
+        rows.append((vols, *cells, f"{apart:.1e}", f"{shared.first:.1f} s"))
+    qdfp = duration(unit.seconds / len(standard))
+    header = f"Vols (QdFp: {qdfp})", "Price", "Each alone", "Greeks", "Most apart", "Compile"
+    return table(header, rows)
 
 
 def under_a_skew(quick: bool) -> str:

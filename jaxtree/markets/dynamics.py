@@ -20,6 +20,7 @@ class MarketHints(NamedTuple):
     shares_spots: bool = False  # one rollback can be read at many spots
     scale_free: bool = False  # doubling the spot doubles every path
     timeless: bool = False  # the expiry enters only as σ²T, rT and qT, which gives theta
+    shares_smiles: bool = False  # the vol is one number, and paths scale with spot and dividends
 
     def and_also(self, others: "MarketHints") -> "MarketHints":
         return MarketHints(*map(bool.__and__, self, others))
@@ -137,7 +138,7 @@ class FlatVol(Dynamics):
         return frozenset()
 
     def hints(self) -> MarketHints:
-        return MarketHints(shares_spots=True, scale_free=True, timeless=True)
+        return MarketHints(shares_spots=True, scale_free=True, timeless=True, shares_smiles=True)
 
     def at_vol(self, vol: Numbers) -> Numbers:
         return vol

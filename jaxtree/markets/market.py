@@ -194,6 +194,7 @@ class Market(AnyMarket):
             shares_spots=self.model == "lognormal",
             scale_free=self.model == "lognormal" and self.dividends is None,
             timeless=not self.pillars() and all(each is None for each in dated),
+            shares_smiles=self.model == "lognormal",
         )
         return own.and_also(declared_hints(self.dynamics))
 

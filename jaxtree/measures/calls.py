@@ -30,7 +30,7 @@ from jaxtree.markets.base import AnyMarket
 from jaxtree.markets.market import Market
 from jaxtree.runtime import settings
 from jaxtree.runtime.refinement import all_within, greeks_in_doubt, is_known, price_in_doubt
-from jaxtree.runtime.run import run_refined
+from jaxtree.runtime.run import run_priced
 
 DEFAULT_LATTICE = Accurate()
 
@@ -91,7 +91,7 @@ def measured(
     if type(book.arithmetic) is Float32 and not x64_is_on():
         return _in_32_bit_mode(measure, book, lattice, mesh, batch)
     book, lattice = prepare(book, lattice)
-    results = run_refined(measure, book, lattice, mesh, batch)
+    results = run_priced(measure, book, lattice, mesh, batch)
     if not is_known(results.accuracy):
         with usual_promotion():
             overflowed = results.accuracy.error == jnp.inf

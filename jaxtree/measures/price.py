@@ -20,7 +20,7 @@ from jaxtree.markets.base import AnyMarket
 from jaxtree.measures.calls import check_estimable, measured, prepare, raise_on_failure
 from jaxtree.measures.known_gradient import has_known_gradient, price_with_known_gradient
 from jaxtree.runtime.graph import run_traced
-from jaxtree.runtime.run import run_refined
+from jaxtree.runtime.run import run_priced
 
 
 class Estimate(NamedTuple):
@@ -113,7 +113,7 @@ def estimate(
     """
     check_estimable(lattice)
     book, chosen = prepare(Trade(contract, market), lattice)
-    found = run_refined(measure_price, book, chosen, mesh)
+    found = run_priced(measure_price, book, chosen, mesh)
     if not is_tracing():
         raise_on_failure(book, chosen, found.price)
     # A bad traced trade has no estimate either.

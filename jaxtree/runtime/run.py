@@ -6,12 +6,14 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxtree.core.precision import is_tracing
+from jaxtree.engine.results import Priced
 from jaxtree.engine.sweeps import Measure
 from jaxtree.engine.trade import Trade
 from jaxtree.lattices.base import Lattice
 from jaxtree.runtime.chunks import run_known
 from jaxtree.runtime.graph import run_traced
 from jaxtree.runtime.refinement import refined
+from jaxtree.runtime.smiles.sharing import run_sharing
 
 
 def run(
@@ -39,3 +41,21 @@ def run_refined(
     return refined(
         lambda each, only: run(measure, book, each, mesh, batch, only), book, lattice
     ).results
+
+
+def run_priced(
+    measure: Measure,
+    book: Trade,
+    lattice: Lattice,
+    mesh: Mesh | None = None,
+    batch: int | None = None,
+) -> Priced:
+    """`run_refined` for prices or Greeks, where the strikes of a smile may share rollbacks."""
+
+    def evaluate(each: Lattice, only: np.ndarray | None) -> Priced:
+        def part(trades: Trade, marked: np.ndarray | None) -> Priced:
+            return run(measure, trades, each, mesh, batch, marked)
+
+        return part(book, only) if is_tracing() else run_sharing(part, book, lattice, only)
+
+    return refined(evaluate, book, lattice).results

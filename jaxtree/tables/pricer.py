@@ -25,7 +25,7 @@ from jaxtree.measures.calls import (
 )
 from jaxtree.measures.greeks import MISSED_JUMP, MeasureGreeks
 from jaxtree.measures.price import measure_price
-from jaxtree.runtime.run import run_refined
+from jaxtree.runtime.run import run_priced
 from jaxtree.tables.outcome import Outcome
 
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
@@ -41,7 +41,7 @@ class Pricer(NamedTuple):
     def measure(self, measure: Measure, book: Trade) -> Priced:
         """What `price` or `greeks` computes, with NaN for a trade that they would raise for."""
         book, lattice = prepare(book._replace(arithmetic=self.arithmetic), self.lattice)
-        return run_refined(measure, book, lattice, self.mesh)
+        return run_priced(measure, book, lattice, self.mesh)
 
     def measure_rows(
         self, book: Trade, rows: np.ndarray, names: Sequence[str], outcome: Outcome

@@ -29,9 +29,14 @@ LISTED = FLAT.replace(
 SKEWED = FLAT.replace(vol=jt.LocalVol([0.5, 2], [60, 100, 150], [[0.4, 0.25, 0.2]] * 2))
 PAIR = jt.CorrelatedMarket(np.c_[SPOT, STRIKE], RATE, np.c_[VOL, VOL[::-1]], 0.3)
 OPTIONS = jt.Vanilla(SIGN, STRIKE, EXPIRY, STYLE)
+LADDER = np.linspace(70, 140, 100)
 
 BOOKS = {
     "sweep": Trade(jt.Vanilla("put", STRIKE, 1, "american"), jt.Market(100, 0.05, 0.25)),
+    "smile": Trade(
+        jt.Vanilla("put", LADDER, 1, "american"),
+        jt.Market(100, 0.05, 0.25 + 0.2 * np.log(LADDER / 110) ** 2, dividends=[[0.4, 1.5]]),
+    ),
     "vanilla": Trade(OPTIONS, FLAT),
     "listed": Trade(OPTIONS, LISTED),
     "skewed": Trade(OPTIONS, SKEWED),

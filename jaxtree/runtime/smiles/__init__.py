@@ -1,0 +1,1 @@
+"""Price many strikes of one smile from the rollbacks of a few."""
