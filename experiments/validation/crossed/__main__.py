@@ -3,8 +3,7 @@
 import argparse
 import json
 import sys
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -30,8 +29,8 @@ arguments.output.mkdir(parents=True, exist_ok=True)
 drawn = sorted(samples(arguments.seed, arguments.trades), key=lambda each: each.kind.weight)
 every = []
 with ProcessPoolExecutor(mp_context=get_context("spawn"), initializer=set_up_a_worker) as pool:
-    for outcomes in pool.map(partial(examine, folder=arguments.output), drawn):
-        every += outcomes
+    for done in as_completed(pool.submit(examine, each, arguments.output) for each in drawn):
+        every += (outcomes := done.result())
         print(*summary(str(outcomes[0].kind), outcomes), sep=" | ", file=sys.stderr, flush=True)
         found = json.dumps([each._asdict() for each in every])
         (arguments.output / "outcomes.json").write_text(found)

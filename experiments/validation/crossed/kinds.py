@@ -27,9 +27,7 @@ class Kind(NamedTuple):
     @property
     def weight(self) -> int:
         """Its share of the trades. Slices with states, or three assets, take far longer."""
-        if self.assets > 2 and self.exercise == "american":
-            return 1
-        return 2 if self.product in WITH_STATES or self.assets > 2 else 12
+        return 1 if self.product in WITH_STATES or self.assets > 2 else 12
 
 
 LEVELS = {
@@ -71,7 +69,10 @@ def is_a_trade(kind: Kind) -> bool:
         return False
     dividends = kind.cash_dividends or kind.proportional_dividends
     is_flat = kind.vol == "flat" and kind.lag == "none" and not (dividends or carry_varies)
-    return kind.assets == 1 or (kind.product == "vanilla" and is_flat and kind.way != "risk")
+    if kind.assets == 1:
+        return True
+    # Several assets have no sweeps, which would share a rollback, and no scenarios.
+    return kind.product == "vanilla" and is_flat and kind.way not in ("sweep", "risk")
 
 
 def has_a_judge(kind: Kind) -> bool:

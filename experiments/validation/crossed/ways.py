@@ -61,8 +61,6 @@ def in_a_sweep(book: list[Trade], random: Generator) -> list[tuple[Answer, ...]]
     def swept(trade: Trade) -> tuple[Answer, ...]:
         moves = np.sort(random.normal(size=SWEPT)) * 0.3 * trade["expiry"] ** 0.5
         moves -= moves[point := int(random.integers(SWEPT))]
-        if "spots" in trade:
-            return _called(trade | {"spots": np.outer(np.exp(moves), trade["spots"])}, point)
         if trade["product"] == "lookback":
             moves = abs(moves) * (-1 if (trade["right"] == "call") == ("strike" in trade) else 1)
         by_strike = trade["product"] in ("vanilla", "digital", "asian") and "strike" in trade
