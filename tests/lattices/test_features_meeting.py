@@ -29,6 +29,9 @@ TRADES = {
     | {"strike": 103.0, "expiry": 30 / 252, "div_yield": 0.12}
     | {"as_of": "2027-12-14T16:00", "day_count": "business"},
     "a digital beside a knot": DIGITAL | {"strike": 99.41, "expiry": 16 / 365},
+    "a double touch over many weekends": {"product": "touch", "touch_type": "one-touch-at-expiry"}
+    | {"lower": 92.857, "upper": 107.389, "cash": 100.0, "expiry": 117 / 252, "vol": 0.15}
+    | {"as_of": "2027-09-27T16:00", "day_count": "business", "dividends": [[11 / 252, 1.47]]},
     "a lookback under a skew": {"product": "lookback", "right": "put", "expiry": 0.4}
     | {"running_extreme": 100.0, "vol": SKEW},
 }

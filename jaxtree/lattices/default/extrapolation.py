@@ -26,6 +26,9 @@ EXERCISE_ORDER = 1.43
 # dates or walls, or a local vol has its own; and where dates crowd, for each unit of σ√T.
 ALWAYS, AT_KINKS, IF_CROWDED = 1e-6, 3e-6, 7e-5
 
+# A touch has its whole amount at stake at a wall, where a call has about a fifth of the spot.
+AT_STAKE = 5
+
 # Over many years the exercise boundary stands still between two nodes, and the trees can agree by
 # chance. This scales what they may then both miss.
 STANDING_BOUNDARY = 0.12
@@ -87,16 +90,17 @@ class Extrapolation(Richardson):
         spec, life, deviation = self.spec, self.plan.life, self.plan.deviation
         coarseness, at_dates = self.coarseness(), USUAL_STEPS / self.steps_at_dates
         kinked = self.market.is_local() or (spec.walls is not None and spec.exercisable)
-        error = (ALWAYS + AT_KINKS * kinked) * coarseness**1.5
+        at_kinks = AT_KINKS * (AT_STAKE if spec.all_or_nothing and spec.walls is not None else 1)
+        error = (ALWAYS + at_kinks * kinked) * coarseness**1.5
         if spec.walls is not None:
             # Drift makes the values steep beside a wall, and the gap changes sign there.
             steepness = ((life.rate - life.div_yield) / (deviation + 1e-30)) ** 4
             error += ALWAYS * jnp.minimum(steepness, 30) * coarseness**2
         for dates in (dates for dates in spec.dates if not dates.smooth):
             ahead = is_ahead(dates.times, spec.expiry).any()
-            error += ahead * AT_KINKS * jnp.maximum(2.5 * deviation, 1) * at_dates**1.5
+            error += ahead * at_kinks * jnp.maximum(2.5 * deviation, 1) * at_dates**1.5
             # Finer grids before the dates do nothing for the stretches between them.
-            error += ahead * AT_KINKS * (1 + (roughness == UNEVEN)) * (coarseness - at_dates)
+            error += ahead * at_kinks * (1 + (roughness == UNEVEN)) * (coarseness - at_dates)
         if self.market.is_local() and spec.walls is not None:
             several = spec.walls.ladder or spec.walls.corridor is not None
             error += FITTED_TO_WALLS * several * coarseness**1.5

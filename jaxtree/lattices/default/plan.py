@@ -157,7 +157,7 @@ def _mesh(
     due = share * steps * (zoom / widening) ** 2
     counts = jnp.maximum(jnp.ceil(due - 1e-6), 1)
     if corridor is not None:
-        counts = _rounded_both_ways(due, share, counts)
+        counts = _rounded_both_ways(due, share / zoom**2, counts)
     # With uneven steps, matching the kurtosis on average cancels the same error.
     natural = jnp.sqrt(3 * total(share * (accrual.variance / counts) * zoom**2))
     spacing = jnp.maximum(natural, LEAST_SPACING) if corridor is None else fitted
@@ -167,7 +167,8 @@ def _mesh(
 def _rounded_both_ways(due: Array, share: Array, most: Array) -> Array:
     """Counts whose steps have, on average, the variance that is due for a fixed spacing.
 
-    Each period makes up what it can of the earlier ones' shortfall.
+    Each period makes up what it can of the earlier ones' shortfall. Its `share` of the error is
+    less on closer nodes.
     """
 
     def rounded(short: Array, period: tuple[Array, Array, Array]) -> tuple[Array, Array]:
