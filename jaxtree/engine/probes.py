@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtree.contracts.declared import may_exercise, overrides
 from jaxtree.core.checks import InputError
@@ -37,6 +37,19 @@ def offer_at(schedule: Schedule) -> Callable[[Array, Array], Array] | None:
         return _summed(jnp.where(value > NOT_ON_OFFER / 2, value, 0), spots)
 
     return paid
+
+
+def at_stake(schedule: Schedule, root: Array) -> Array | float:
+    """`TreeSpec.at_stake`."""
+    contract, walls = schedule.contract, schedule.walls
+    if walls is None or overrides(contract, "sized"):
+        return 0.0
+    levels = jnp.stack([level for level in (walls.lower, walls.upper) if level is not None])
+    nodes = _nodes(schedule, contract.expiry, levels)
+    paid = contract.payoff(nodes) + jnp.zeros(levels.shape)
+    fixed = contract.fixed_amount()
+    amount = root if fixed is None else jnp.where(fixed > 0, fixed, root)
+    return lax.stop_gradient(abs(paid - contract.hit(nodes, paid, True)).max() / amount)
 
 
 def refuse_other_assets(schedule: Schedule, several: bool) -> None:

@@ -155,7 +155,7 @@ def tree_spec(schedule: Schedule, root: Array, sweep: bool, today: Array) -> Tre
         payoff_at=probes.payoff_at(schedule),
         offer_at=probes.offer_at(schedule),
         jumps=contract.jumps,
-        all_or_nothing=overrides(contract, "fixed_amount"),
+        at_stake=probes.at_stake(schedule, root),
         exposure=declared_exposure(contract),
         ridges=contract.ridges(len(root)) if jnp.ndim(root) else None,
     )

@@ -39,7 +39,7 @@ class TreeSpec(NamedTuple):
     offer_at: Callable[[Array, Array], Array] | None  # from a time and those spots
 
     jumps: bool = False  # see `Contract.jumps`
-    all_or_nothing: bool = False  # it declares a `fixed_amount`, which is then all at stake
+    at_stake: Array | float = 0.0  # the most that a wall changes the payoff, over `Trade.amount`
     exposure: Exposure | None = None
     ridges: Array | None = None  # see `Contract.ridges`
     deviations: float | None = None  # how far the nodes must reach, if not the usual distance

@@ -19,7 +19,7 @@ from experiments.validation.crossed.study import (
 )
 
 parser = argparse.ArgumentParser(description=purpose)
-parser.add_argument("--seed", type=int, default=2027)
+parser.add_argument("--seed", type=int, default=2028)
 parser.add_argument("--trades", type=int, default=5000, help="the fewest to draw")
 parser.add_argument("--output", type=Path, default=ROOT / "experiments/output/crossed")
 arguments = parser.parse_args()

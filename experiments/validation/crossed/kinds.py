@@ -43,7 +43,7 @@ LEVELS = {
     "lag": ("none", "settlement", "delivery"),
     "seasoned": (False, True),
     "assets": (1, 2, 3),
-    "way": ("alone", "book", "sweep", "risk", "jit"),
+    "way": ("alone", "book", "sweep", "smile", "risk", "jit"),
 }
 
 WITH_STATES = ("asian", "lookback")
@@ -69,6 +69,8 @@ def is_a_trade(kind: Kind) -> bool:
         return False
     dividends = kind.cash_dividends or kind.proportional_dividends
     is_flat = kind.vol == "flat" and kind.lag == "none" and not (dividends or carry_varies)
+    if kind.way == "smile":
+        return (kind.product, kind.vol, kind.assets) == ("vanilla", "flat", 1)
     if kind.assets == 1:
         return True
     # Several assets have no sweeps, which would share a rollback, and no scenarios.

@@ -47,6 +47,7 @@ TITLES = {
     ("way", "alone"): "Asked for alone",
     ("way", "book"): "In `price_book`",
     ("way", "sweep"): "In a sweep",
+    ("way", "smile"): "On a smile of 300 strikes",
     ("way", "risk"): "In a scenario of `risk`",
     ("way", "jit"): "Under `jit`",
 }

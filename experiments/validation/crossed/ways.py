@@ -17,7 +17,7 @@ from experiments.validation.study import GREEKS_TOLERANCE, tolerance_for
 from experiments.validation.terms import clock_of, market_of, own_fields, terms
 from jaxtree.measures.greeks import Greeks
 
-SWEPT = 9
+SWEPT, ON_A_SMILE = 9, 300
 
 # What a trade under `jit` is given in turn, by the number of its assets, while it is in doubt.
 MORE_STEPS = {1: (1600, 6400), 2: (800, 1600), 3: (256,)}
@@ -70,6 +70,21 @@ def in_a_sweep(book: list[Trade], random: Generator) -> list[tuple[Answer, ...]]
         return _called(trade | {name: trade[name] * np.exp(moves)}, point)
 
     return list(map(swept, book))
+
+
+def on_a_smile(book: list[Trade], random: Generator) -> list[tuple[Answer, ...]]:
+    """Among enough strikes to share rollbacks. The vols of half the smiles scatter."""
+
+    def among_others(trade: Trade) -> tuple[Answer, ...]:
+        deviations = np.linspace(-2.5, 2, ON_A_SMILE)
+        shape = 0.15 * (np.hypot(deviations, 1) - 0.6 * deviations)
+        shape += random.choice([0, 0.005]) * random.normal(size=ON_A_SMILE)
+        point = int(random.integers(ON_A_SMILE))
+        logs = (deviations - deviations[point]) * trade["vol"] * trade["expiry"] ** 0.5
+        vols = trade["vol"] * np.exp(shape - shape[point])
+        return _called(trade | {"strike": trade["strike"] * np.exp(logs), "vol": vols}, point)
+
+    return list(map(among_others, book))
 
 
 def _is_lognormal(trade: Trade) -> bool:
@@ -147,6 +162,7 @@ WAYS: dict[str, Way] = {
     "alone": alone,
     "book": in_a_book,
     "sweep": in_a_sweep,
+    "smile": on_a_smile,
     "risk": in_a_scenario,
     "jit": under_jit,
 }

@@ -26,8 +26,8 @@ EXERCISE_ORDER = 1.43
 # dates or walls, or a local vol has its own; and where dates crowd, for each unit of σ√T.
 ALWAYS, AT_KINKS, IF_CROWDED = 1e-6, 3e-6, 7e-5
 
-# A touch has its whole amount at stake at a wall, where a call has about a fifth of the spot.
-AT_STAKE = 5
+# Those at kinks are for payoffs of about this share of the spot. More may be at stake at a wall.
+USUAL_STAKE = 0.2
 
 # Over many years the exercise boundary stands still between two nodes, and the trees can agree by
 # chance. This scales what they may then both miss.
@@ -90,7 +90,7 @@ class Extrapolation(Richardson):
         spec, life, deviation = self.spec, self.plan.life, self.plan.deviation
         coarseness, at_dates = self.coarseness(), USUAL_STEPS / self.steps_at_dates
         kinked = self.market.is_local() or (spec.walls is not None and spec.exercisable)
-        at_kinks = AT_KINKS * (AT_STAKE if spec.all_or_nothing and spec.walls is not None else 1)
+        at_kinks = AT_KINKS * jnp.clip(spec.at_stake, USUAL_STAKE, 1) / USUAL_STAKE
         error = (ALWAYS + at_kinks * kinked) * coarseness**1.5
         if spec.walls is not None:
             # Drift makes the values steep beside a wall, and the gap changes sign there.
