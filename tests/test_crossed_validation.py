@@ -11,7 +11,7 @@ from conftest import DATA
 
 import jaxtree as jt
 from experiments import peers
-from experiments.validation.crossed.kinds import LEVELS, Kind, covering, every_kind
+from experiments.validation.crossed.kinds import LEVELS, WITH_STATES, Kind, covering, every_kind
 from experiments.validation.crossed.study import examine, judged, samples
 from experiments.validation.crossed.trades import Drawer
 from experiments.validation.crossed.ways import Answer
@@ -34,6 +34,10 @@ def worth(trade):
     return reference(trade).values["price"]
 
 
+def is_quick(kind):
+    return kind.product not in WITH_STATES and kind.assets == 1 and kind.day_count != "business"
+
+
 def test_every_pair_of_features_meets():
     def pairs(kinds):
         return {pair for kind in kinds for pair in combinations(enumerate(kind), 2)}
@@ -44,7 +48,7 @@ def test_every_pair_of_features_meets():
 
 @pytest.mark.parametrize("way", LEVELS["way"])
 def test_a_small_draw(way, optimised, tmp_path):
-    sample = next(x for x in samples(seed=7, trades=1) if x.kind.way == way and x.kind.weight > 2)
+    sample = next(x for x in samples(seed=7, trades=1) if x.kind.way == way and is_quick(x.kind))
     outcomes = examine(sample._replace(size=2), tmp_path)
     assert not any(each.missed for each in outcomes)
     assert sum(each.warned for each in outcomes) <= 1

@@ -26,8 +26,8 @@ class Kind(NamedTuple):
 
     @property
     def weight(self) -> int:
-        """Its share of the trades. Slices with states, or three assets, take far longer."""
-        return 1 if self.product in WITH_STATES or self.assets > 2 else 12
+        """Its share of the trades. States, three assets and whole smiles take far longer."""
+        return 1 if self.product in WITH_STATES or self.assets > 2 or self.way == "smile" else 12
 
 
 LEVELS = {
