@@ -288,6 +288,6 @@ FAMILIES = {
         Family("Fixed-strike lookback", lookback, 60),
         Family("Lookback with dividends", lookback_and_dividends, 40),
         Family("Two assets", two_assets, 60),
-        Family("Three-asset American", three_asset_american, 3),
+        Family("Three-asset American", three_asset_american, 12),
     )
 }

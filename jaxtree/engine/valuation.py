@@ -88,6 +88,8 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
 
     error = found.error if best.unseen_error is None else found.error + best.unseen_error
     price, error = found.price, lax.stop_gradient(scale) * error + found.unseen * amount
+    # An estimate that has failed would compare as within every tolerance.
+    error = jnp.where(jnp.isnan(error), amount, error)
     if readings.overflowed is not None:
         error = jnp.where(readings.overflowed.any(0), jnp.inf, error)
     price = scale * price

@@ -49,9 +49,20 @@ def test_dates_that_differ_only_by_rounding_under_a_local_vol():
     def price(apart):
         rates = jt.Curve([0.2 - apart, 1], [0.03, 0.04])
         market = jt.Market(100, rates, jt.LocalVol(**SKEW), dividends=[[0.2, 1]])
-        return float(jt.price(jt.Vanilla("put", 100, 0.5), market, jt.Accurate(400)))
+        return np.array(jt.estimate(jt.Vanilla("put", 100, 0.5), market, jt.Accurate(400)))
 
-    assert price(1e-16) == pytest.approx(price(0), abs=1e-9)
+    np.testing.assert_allclose(price(1e-16), price(0), atol=1e-9)
+
+
+def test_an_estimate_that_fails_is_a_warning():
+    class Failing(jt.Accurate):
+        def trees(self, spec, market):
+            trees = super().trees(spec, market)
+            trees.combination.unseen_error = lambda roughness: np.nan
+            return trees
+
+    with pytest.warns(jt.AccuracyWarning, match="off by up to 1e"):
+        jt.price(jt.Vanilla("put", 100, 1), jt.Market(100, 0.05, 0.25), Failing(40))
 
 
 def test_a_sweep_between_a_barrier_and_the_exercise_boundary():

@@ -131,7 +131,7 @@ class Extrapolation(Richardson):
         market, (start, end) = lax.stop_gradient((self.market, plan.periods[:2]))
         if (surface := market.local_vol()) is None or len(knots := surface.knots()) < 2:
             return 0.0
-        variance = surface.local_variance(start, end, knots[None]) + 1e-300
+        variance = jnp.maximum(surface.local_variance(start, end, knots[None]), 1e-300)
         slopes = jnp.diff(jnp.log(variance) / 2) / jnp.diff(knots)
         bends = jnp.diff(jnp.pad(slopes, [(0, 0), (1, 1)]))
         cells = jnp.sqrt(3 * variance / (REFINEMENT * plan.counts[:, None]))
