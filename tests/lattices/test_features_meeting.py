@@ -49,9 +49,10 @@ def test_dates_that_differ_only_by_rounding_under_a_local_vol():
     def price(apart):
         rates = jt.Curve([0.2 - apart, 1], [0.03, 0.04])
         market = jt.Market(100, rates, jt.LocalVol(**SKEW), dividends=[[0.2, 1]])
-        return np.array(jt.estimate(jt.Vanilla("put", 100, 0.5), market, jt.Accurate(400)))
+        return jt.estimate(jt.Vanilla("put", 100, 0.5), market, jt.Accurate(400))
 
-    np.testing.assert_allclose(price(1e-16), price(0), atol=1e-9)
+    found, error = price(1e-16)
+    assert float(found) == pytest.approx(float(price(0).price), abs=1e-9) and error < 5e-3
 
 
 def test_an_estimate_that_fails_is_a_warning():
