@@ -56,9 +56,13 @@ def _with_warning(call: Callable[[], Any]) -> tuple[Any, bool]:
 
 
 def examine(trade: Trade, reference: Reference, steps: int | None = None) -> Outcome:
-    """Several assets are asked for the tolerance that one has by default."""
+    """Two assets are asked for the tolerance that one has by default. Three would take minutes."""
+    is_default = steps is None and len(trade.get("spots", ())) > 2
     with warnings.catch_warnings(action="ignore", category=jt.InputWarning):
-        arguments = *terms(trade), jt.Accurate(steps, tolerance=PRICE_TOLERANCE)
+        arguments = (
+            *terms(trade),
+            jt.Accurate(steps, tolerance=None if is_default else PRICE_TOLERANCE),
+        )
     price, price_warned = _with_warning(lambda: jt.price(*arguments))
     greeks, greeks_warned = _with_warning(lambda: jt.greeks(*arguments, errors=True))
     estimate, typical = jt.estimate(*arguments), sizes(trade, reference.values)
