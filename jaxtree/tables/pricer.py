@@ -25,7 +25,7 @@ from jaxtree.measures.calls import (
 )
 from jaxtree.measures.greeks import MISSED_JUMP, MeasureGreeks
 from jaxtree.measures.price import measure_price
-from jaxtree.runtime.run import run_priced
+from jaxtree.runtime.run import run_priced, run_refined
 from jaxtree.tables.outcome import Outcome
 
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
@@ -38,10 +38,13 @@ class Pricer(NamedTuple):
     arithmetic: Arithmetic = FLOAT64
     mesh: Mesh | None = None
 
-    def measure(self, measure: Measure, book: Trade) -> Priced:
-        """What `price` or `greeks` computes, with NaN for a trade that they would raise for."""
+    def measure(self, measure: Measure, book: Trade, shares_smiles: bool = False) -> Priced:
+        """What `price` or `greeks` computes, with NaN for a trade that they would raise for.
+
+        A chain's smiles have too few strikes to repay the program that their anchors would need.
+        """
         book, lattice = prepare(book._replace(arithmetic=self.arithmetic), self.lattice)
-        return run_priced(measure, book, lattice, self.mesh)
+        return (run_priced if shares_smiles else run_refined)(measure, book, lattice, self.mesh)
 
     def measure_rows(
         self, book: Trade, rows: np.ndarray, names: Sequence[str], outcome: Outcome
@@ -49,7 +52,7 @@ class Pricer(NamedTuple):
         """The price and any Greeks named, flat. `rows` numbers the trades for `outcome`."""
         measure = MeasureGreeks() if "delta" in names else measure_price
         try:
-            found = self.measure(measure, book)
+            found = self.measure(measure, book, shares_smiles=True)
         except InputError as error:  # the lattice cannot take this kind of trade
             for row in rows.flat:
                 outcome.fail(row, "failed", str(error))
