@@ -24,9 +24,9 @@ class LocalVol(Terms, LocalDynamics):
     """A vol σ(t, S) that depends on the time and the spot, for the `vol` of a `Market`.
 
     It is linear in log S between the spots and flat beyond them, and the last row holds after the
-    last time. The default lattice spaces its nodes by the vol where they lie. A textbook one, and a
-    continuous lookback, space them for the highest vol. Where σ² is too small to carry the drift
-    across one node with positive weights, it is raised just enough; that vanishes as steps grow.
+    last time. The default lattice spaces its nodes by the vol where they lie. A textbook one
+    spaces them for the highest vol. Where σ² is too small to carry the drift across one node with
+    positive weights, it is raised just enough; that vanishes as steps grow.
 
     Args:
         times: Rising years, at which each row ends.

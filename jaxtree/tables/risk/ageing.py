@@ -39,8 +39,9 @@ def aged(
 
 def _with_curves_past(expiry: np.ndarray, market: Market) -> Market:
     def lengthened(part: object) -> object:
-        is_short = isinstance(part, Curve) and (part.times[:, -1] < expiry).any()
-        return part.with_a_far_pillar() if isinstance(part, Curve) and is_short else part
+        if isinstance(part, Curve) and (part.times[:, -1] < expiry).any():
+            return part.with_a_far_pillar()
+        return part
 
     return jax.tree.map(lengthened, market, is_leaf=lambda part: isinstance(part, Curve))
 
