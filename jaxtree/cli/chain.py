@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtree.cli import plots
 from jaxtree.cli.results import write_results
+from jaxtree.io.column import rows_by
 from jaxtree.io.messages import report
 from jaxtree.io.output import Output
 from jaxtree.tables.chains.snapshot import out_of_the_money
@@ -24,7 +25,7 @@ def write_chain(results: Parts, output: Output, plot: Path | None) -> int:
     shown: list[dict[str, Any]] = []
 
     def watch(part: Part) -> None:
-        counts.update(part.columns["status"])
+        counts.update({name: len(x) for (name,), x in rows_by(part.cells["status"]).items()})
         for cells in zip(*part.columns.values(), strict=True) if plot else ():
             row = dict(zip(part.columns, cells, strict=True))
             key = row["underlying"], (row["date"] or "")[:10]

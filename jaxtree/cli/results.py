@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 from jaxtree.cli.reporter import Reporter
+from jaxtree.io.column import Column, combined
 from jaxtree.io.output import Columns, Output
 from jaxtree.runtime.progress import TRADES, Progress
 from jaxtree.tables.results import Part, Parts
@@ -24,7 +25,7 @@ def write_results(
                 reporter.failure(text)
             watch(part)
             parsed = part.parsed.items() if output.typed else ()
-            columns = part.columns | {name: _typed(part.columns[name], x) for name, x in parsed}
+            columns = part.cells | {name: _typed(part.cells[name], x) for name, x in parsed}
             yield [columns[name] for name in results.header]
 
     with Progress(TRADES, log=True):
@@ -32,13 +33,15 @@ def write_results(
     return reporter.finish()
 
 
-def _typed(cells: list[Any], values: list[Any]) -> list[Any]:
+def _typed(cells: Column, values: Column) -> Column:
     """Cells as they came, but that a field's plain numbers are numbers rather than text."""
 
     def typed(cell: Any, value: Any) -> Any:
         with suppress(ValueError):
-            if type(value) is float and type(cell) is str and float(cell) == value:
+            if type(cell) is str and float(cell) == value:
                 return value
         return cell
 
-    return list(map(typed, cells, values))
+    found, is_read = cells.copy(), cells.is_label & values.is_number
+    found.put(combined(typed, cells, values, where=is_read), is_read)
+    return found

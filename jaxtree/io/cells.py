@@ -3,13 +3,16 @@
 import json
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, time, timedelta
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from jaxtree.core.clock import DAYS_IN_YEAR, Moment, as_moment, day_count_named
+from jaxtree.io.column import Column, alike
 from jaxtree.io.dates import LEAST_DATE_NUMBER, When, from_number, from_text, tenor_or_month
 from jaxtree.io.numerals import InTicks, ordinary, readings
 from jaxtree.io.records import ABSENT, Percent, parse_json
@@ -47,8 +50,8 @@ class Payment(NamedTuple):
     is_share: bool  # of the spot, as a percent sign shows
 
 
-class Column(NamedTuple):
-    values: list[Any]  # None for a blank or a bad cell
+class ReadColumn(NamedTuple):
+    values: Column  # None for a blank or a bad cell
     faults: dict[int, str]
 
 
@@ -236,40 +239,51 @@ class Notation:
             raise ValueError("give a square matrix, such as [[1, 0.5], [0.5, 1]]")
         return [self.fractions(row) for row in rows]
 
-    def field(self, reader: str, header: str, cells: list[Any], dashes: bool = False) -> Column:
+    def field(self, reader: str, header: str, cells: Column, dashes: bool = False) -> ReadColumn:
         """`column`, with a whole message for each bad cell. A % in the header counts for all."""
-        read = cells
-        if "%" in header:  # and is then an error in any field but a fraction
-            may_show_it = reader in ("fraction", "fractions", "rate")
-            read = [
-                x if is_blank(x) or is_dash(x) or (may_show_it and is_percentage(x)) else f"{x}%"
-                for x in cells
-            ]
+        may_show_it = reader in ("fraction", "fractions", "rate")
+
+        def in_percent(cell: Any) -> Any:
+            """It is then an error in any field but a fraction."""
+            stays = is_blank(cell) or is_dash(cell) or (may_show_it and is_percentage(cell))
+            return cell if stays else f"{cell}%"
+
+        read = cells.mapped(in_percent) if "%" in header else cells
         values, remedies = self.column(reader, read, dashes)
         faults = {row: f"{header} is {str(cells[row])[:60]!r}: {x}" for row, x in remedies.items()}
-        return Column(values, faults)
+        return ReadColumn(values, faults)
 
-    def column(self, reader: str, cells: list[Any], dashes: bool = False) -> Column:
+    def column(self, reader: str, cells: Sequence[Any], dashes: bool = False) -> ReadColumn:
         """Each cell read by the method `reader`. With `dashes`, N/A and the like are blanks."""
+        given = Column.of(cells)
+        is_plain = abs(given.numbers) < _plain_below(reader)
+        rows = np.flatnonzero(given.is_filled & ~is_plain & ~given.among(""))
+        firsts, sets = alike(others := given[rows])
+        read, remedies = self._each(reader, others[firsts].tolist(), dashes)
+        values = Column(np.where(is_plain, given.numbers, np.nan), 0 * given.codes, read.labels)
+        values[rows] = read[sets]
+        is_bad = np.isin(sets, list(remedies))
+        faults = zip(rows[is_bad].tolist(), map(remedies.get, sets[is_bad].tolist()), strict=True)
+        return ReadColumn(values, dict(faults))  # type: ignore[arg-type]
+
+    def _each(self, reader: str, cells: list[Any], dashes: bool) -> ReadColumn:
         if reader in _OF_NUMBERS and self.decimal in (".", "?"):
             with suppress(TypeError, ValueError, OverflowError):
-                values = list(map(float, cells))
-                most = LEAST_DATE_NUMBER if reader == "when" else math.inf  # NaN fails this too
-                if all(abs(value) < most for value in values) and bool not in set(map(type, cells)):
-                    return Column(values, {})
-        read = getattr(self, reader)
-        known: dict[str, Any] = {}
-        found = Column([], {})
-        for row, cell in enumerate(cells):
-            if type(cell) is str and cell in known:
-                found.values.append(known[cell])
-                continue
+                numbers = np.fromiter(map(float, cells), float, len(cells))
+                are_plain = (abs(numbers) < _plain_below(reader)).all()  # NaN fails this too
+                if are_plain and bool not in set(map(type, cells)):
+                    return ReadColumn(Column.of(numbers), {})
+        read, values, remedies = getattr(self, reader), [], {}
+        for place, cell in enumerate(cells):
             try:
                 value = None if is_blank(cell) or (dashes and is_dash(cell)) else read(cell)
-                found.values.append(None if value == [] else value)
-                if type(cell) is str:
-                    known[cell] = found.values[-1]
             except ValueError as remedy:
-                found.values.append(None)
-                found.faults[row] = UNCALCULATED if str(cell).startswith("=") else str(remedy)
-        return found
+                value = None
+                remedies[place] = UNCALCULATED if str(cell).startswith("=") else str(remedy)
+            values.append(None if value == [] else value)
+        return ReadColumn(Column.of(values), remedies)
+
+
+def _plain_below(reader: str) -> float:
+    """A number of a smaller size needs no reading."""
+    return LEAST_DATE_NUMBER if reader == "when" else 1e308 * (reader in _OF_NUMBERS)

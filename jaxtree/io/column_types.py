@@ -2,10 +2,10 @@
 
 import json
 import re
-from collections.abc import Iterable, Sequence
 from datetime import date, datetime, timedelta
 from typing import Any
 
+from jaxtree.io.column import Column
 from jaxtree.io.records import ABSENT
 
 # An id such as 007, or one too long for a float, stays text.
@@ -27,8 +27,10 @@ def time_as_text(cell: date | timedelta) -> str:
     return cell.isoformat() if isinstance(cell, date) else str(cell)
 
 
-def kinds_in(cells: Iterable[Any]) -> set[type]:
-    return {_kind(cell) for cell in cells if cell is not None and cell is not ABSENT}
+def kinds_in(column: Column) -> set[type]:
+    labels = column[column.is_label].distinct()
+    kinds = {_kind(cell) for cell in labels if cell is not ABSENT}
+    return kinds | {float} if column.is_number.any() else kinds
 
 
 def _kind(cell: Any) -> type:
@@ -50,8 +52,12 @@ def common_kind(kinds: set[type]) -> type:
     return filled.pop() if len(filled) == 1 else str
 
 
-def converted(cells: Sequence[Any], kind: type) -> list[Any]:
-    if kind is str:
-        return [None if cell is None or cell is ABSENT else as_text(cell) for cell in cells]
-    filled = (None if cell is ABSENT or cell == "" else cell for cell in cells)
-    return [kind(cell) if cell is not None and kind in (int, float) else cell for cell in filled]
+def converted(column: Column, kind: type) -> Column:
+    def convert(cell: Any) -> Any:
+        if kind is str:
+            return None if cell is ABSENT else as_text(cell)
+        if cell is ABSENT or cell == "":
+            return None
+        return kind(cell) if kind in (int, float) else cell
+
+    return column.relabelled(convert) if kind is float else column.mapped(convert)

@@ -1,18 +1,24 @@
 """Tables in memory: pandas, polars and Arrow through narwhals, or a dict of columns."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import date, timedelta
-from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxtree.core.checks import InputError
+from jaxtree.io.column import Column
 from jaxtree.io.column_types import common_kind, converted, kinds_in
+from jaxtree.io.series import column_of_cells, column_of_series, series_of
 from jaxtree.io.sheets import distinct_names
 
 KINDS = ("dict", "pandas", "polars", "pyarrow")
+
+
+class Batches(NamedTuple):
+    """A table that comes by column, some rows at a time."""
+
+    header: list[Any]
+    columns: Iterator[list[Column]]
 
 
 def as_frame(tables: Sequence[Any]) -> Any:
@@ -57,26 +63,15 @@ def _index_names(frame: Any) -> list[Any]:
     return [name for name in index if name is not None and name not in frame.columns]
 
 
-def frame_rows(frame: Any) -> tuple[list[Any], Iterator[list[Any]]]:
-    """Its header and its rows. The named levels of a pandas index count as columns."""
+def frame_batches(frame: Any, size: int) -> Batches:
+    """The named levels of a pandas index count as columns."""
     import narwhals
 
     if levels := _index_names(frame):
         frame = narwhals.from_native(frame.to_native().reset_index(levels))
-    for name in (name for name, kind in frame.schema.items() if kind == narwhals.Float32):
-        frame = frame.with_columns(_as_written(frame[name]))
-    in_pandas = frame.implementation.is_pandas_like()
-    return frame.columns, ([plain_cell(x, in_pandas) for x in row] for row in frame.iter_rows())
-
-
-def _as_written(column: Any) -> Any:
-    """A float32 of 102.3 is that, and not 102.30000305."""
-    import narwhals
-
-    values = column.to_numpy().astype(np.float32).astype(str).astype(float)
-    cells = [None if math.isnan(value) else value for value in values.tolist()]
-    wide = column.cast(narwhals.Float64)
-    return wide.scatter(list(range(len(cells))), cells) if cells else wide
+    batches = (frame[start : start + size] for start in range(0, len(frame), size))
+    columns = (list(map(column_of_series, batch.iter_columns())) for batch in batches)
+    return Batches(frame.columns, columns)
 
 
 def is_record(source: Any) -> bool:
@@ -90,12 +85,12 @@ def _is_column(value: Any) -> bool:
     )
 
 
-def record_rows(records: Sequence[Mapping[Any, Any]]) -> tuple[list[Any], Iterator[list[Any]]]:
-    header = list(dict.fromkeys(key for record in records for key in record))
-    return header, ([plain_cell(each.get(key), True) for key in header] for each in records)
+def record_batches(records: Sequence[Mapping[Any, Any]], size: int) -> Batches:
+    header = dict.fromkeys(key for record in records for key in record)
+    return _in_batches({key: [each.get(key) for each in records] for key in header}, size)
 
 
-def dict_rows(columns: Mapping[Any, Any]) -> tuple[list[Any], Iterator[list[Any]]]:
+def dict_batches(columns: Mapping[Any, Any], size: int) -> Batches:
     """A column is a list, or a dict by index, as pandas' `to_dict` gives it."""
     if columns and all(isinstance(column, Mapping) for column in columns.values()):
         index = dict.fromkeys(key for column in columns.values() for key in column)
@@ -103,60 +98,39 @@ def dict_rows(columns: Mapping[Any, Any]) -> tuple[list[Any], Iterator[list[Any]
     sound = not is_record(columns) and not any(isinstance(x, Mapping) for x in columns.values())
     if not sound or len(set(map(len, columns.values()))) != 1:
         raise InputError("the columns are not lists of one length: give one value for each row")
-    rows = zip(*columns.values(), strict=True)
-    return list(columns), ([plain_cell(cell, True) for cell in row] for row in rows)
+    return _in_batches(columns, size)
 
 
-def plain_cell(cell: Any, nan_is_blank: bool = False) -> Any:
-    """As one of Python's own types."""
-    if isinstance(cell, float):
-        return None if nan_is_blank and math.isnan(cell) else float(cell)
-    if cell is None or isinstance(cell, str | int):
-        return cell
-    if isinstance(cell, np.datetime64 | np.timedelta64):
-        return cell.astype(f"{cell.dtype.kind}8[us]").item()
-    if isinstance(cell, np.floating | Decimal):
-        return plain_cell(float(str(cell)), nan_is_blank)
-    if isinstance(cell, np.generic):
-        return plain_cell(cell.item(), nan_is_blank)
-    if type(cell).__name__ in ("NAType", "NaTType"):
-        return None
-    if isinstance(cell, date | timedelta):
-        return cell
-    if isinstance(cell, dict):
-        return {str(key): plain_cell(item) for key, item in cell.items()}
-    if isinstance(cell, list | tuple | range) or (isinstance(cell, np.ndarray) and cell.ndim):
-        return [plain_cell(item) for item in cell]
-    return plain_cell(cell.tolist()) if hasattr(cell, "tolist") else str(cell)
+def _in_batches(columns: Mapping[Any, Any], size: int) -> Batches:
+    whole = list(map(column_of_cells, columns.values()))
+    starts = range(0, len(whole[0]) if whole else 0, size)
+    batches = ([x[start : start + size].with_own_labels() for x in whole] for start in starts)
+    return Batches(list(columns), batches)
 
 
-def new_table(columns: dict[str, list[Any]], kind: str) -> Any:
+def new_table(columns: dict[str, Column], kind: str) -> Any:
     typed = {name: converted(x, common_kind(kinds_in(x))) for name, x in columns.items()}
     if kind == "dict":
-        return typed
+        return {name: column.tolist() for name, column in typed.items()}
     import narwhals
 
-    empty = [name for name, cells in typed.items() if all(cell is None for cell in cells)]
-    frame = narwhals.from_dict(typed, backend=kind)  # type: ignore[arg-type]
-    return frame.with_columns(
-        narwhals.col(name).cast(narwhals.Float64) for name in empty
-    ).to_native()
+    series = {name: series_of(name, column, kind).to_native() for name, column in typed.items()}
+    return narwhals.from_dict(series, backend=kind).to_native()  # type: ignore[arg-type]
 
 
 def extended(
-    frame: Any, rows: list[int], columns: dict[str, list[Any]], kept: dict[str, str]
+    frame: Any, rows: np.ndarray, added: dict[str, Column], kept: dict[str, str], header: list[str]
 ) -> Any:
-    """`columns` as a table like `frame`, whose `rows` give its own columns their types and index.
+    """Some `rows` of a frame, with their types and their index, and with columns `added`.
 
-    `kept` has the name under which each column of `frame_rows` goes out.
+    `kept` has the name under which each column of `frame_batches` goes out.
     """
     import narwhals
 
     names = dict(zip(frame.columns, list(kept.values())[-len(frame.columns) :], strict=True))
-    added = {name: cells for name, cells in columns.items() if name not in kept.values()}
     new = narwhals.from_native(new_table(added, frame.implementation.value))
     own = (frame if len(rows) == len(frame) else frame[rows]).rename(names)
     if frame.implementation.is_pandas_like():
         new = narwhals.from_native(new.to_native().set_axis(own.to_native().index))
-    joined = own.with_columns(*(new[name] for name in added))
-    return joined.select([name for name in columns if name in joined.columns]).to_native()
+    joined = narwhals.concat([own, new], how="horizontal")
+    return joined.select([name for name in header if name in joined.columns]).to_native()

@@ -20,6 +20,7 @@ from typing import IO, Any
 
 from jaxtree.core.checks import InputError
 from jaxtree.core.whole_file import AS_TEXT, whole_file
+from jaxtree.io.column import Column
 from jaxtree.io.column_types import as_text, time_as_text
 from jaxtree.io.messages import printable
 from jaxtree.io.parquet import load_pyarrow, write_parquet
@@ -118,20 +119,18 @@ def _opened(path: Path, binary: bool) -> Iterator[IO[Any]]:
         yield packed
 
 
-def _inert(column: Sequence[Any]) -> Sequence[Any]:
-    """Cells for CSV. An apostrophe goes before any text that a spreadsheet would run."""
-    kinds = set(map(type, column))
-    if kinds <= {float, type(None)}:
-        return column
-    texts = column if kinds == {str} else list(map(as_text, column))
-    if any("\r" in x for x in texts):  # the writer would leave a lone one unquoted
-        texts = [x.replace("\r\n", "\n").replace("\r", "\n") for x in texts]
-    return [f"'{x}" if x[:1] in "=+-@\t\n " and _FORMULA.match(x) else x for x in texts]
+def _inert(cell: Any) -> str:
+    """For CSV. An apostrophe goes before any text that a spreadsheet would run."""
+    text = repr(cell) if type(cell) is float else as_text(cell)
+    if "\r" in text:  # the writer would leave a lone one unquoted
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return f"'{text}" if text[:1] in "=+-@\t\n " and _FORMULA.match(text) else text
 
 
 def _csv(stream: IO[str], header: Sequence[str], chunks: Iterable[Columns], delimiter: str) -> None:
-    def cells(column: Sequence[Any]) -> Sequence[Any]:
-        return [printable(as_text(x)) for x in _inert(column)] if on_screen else _inert(column)
+    def cells(column: Sequence[Any]) -> list[Any]:
+        inert = Column.of(column).relabelled(_inert)
+        return (inert.relabelled(printable) if on_screen else inert).tolist()
 
     writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
     on_screen = stream.isatty()
@@ -170,6 +169,7 @@ def _table(stream: IO[str], header: Sequence[str], chunks: Iterable[Columns]) ->
     header = list(map(printable, header))
     widths: list[int] = []
     for columns in chunks:
+        columns = list(map(list, columns))
         texts = [_shown(column) for column in columns]
         numeric = [any(isinstance(cell, float) for cell in column) for column in columns]
         if not widths:

@@ -1,15 +1,19 @@
 """Parquet, in batches. It needs pyarrow, the `parquet` extra."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from datetime import date, datetime
-from itertools import count, islice
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from jaxtree.core.checks import InputError
+from jaxtree.io.column import Column, alike
 from jaxtree.io.column_types import common_kind, converted, kinds_in
-from jaxtree.io.frames import plain_cell
+from jaxtree.io.frames import Batches
 from jaxtree.io.records import MAX_CELL
+from jaxtree.io.series import column_of_series
 from jaxtree.io.spool import Spool
 from jaxtree.io.unpacking import check_size, size_limit
 
@@ -27,29 +31,44 @@ def load_pyarrow() -> Any:
     return pyarrow
 
 
-def parquet_rows(path: Path) -> Iterator[list[Any]]:
-    """The header, and then each row."""
+def parquet_batches(path: Path, size: int) -> Batches:
+    import narwhals
+
     arrow = load_pyarrow()
-    try:
+    with _as_input_errors(arrow):
         _check_unpacked_size(arrow, path)
-        with arrow.parquet.ParquetFile(path) as file:
-            indexes = _range_indexes(file.schema_arrow)
-            yield [*indexes, *file.schema_arrow.names]
-            for batch in file.iter_batches(BATCH_ROWS):
-                columns = [map(plain_cell, _in_microseconds(arrow, x).to_pylist()) for x in batch]
-                counted = (islice(index, len(batch)) for index in indexes.values())
-                yield from map(list, zip(*counted, *columns, strict=True))
+        schema = arrow.parquet.read_schema(path)
+        indexes = _range_indexes(schema)
+
+    def column(cells: Any) -> Column:
+        native = arrow.chunked_array([_in_microseconds(arrow, cells)])
+        return column_of_series(narwhals.from_native(native, series_only=True))
+
+    def batches() -> Iterator[list[Column]]:
+        done = 0
+        with _as_input_errors(arrow), arrow.parquet.ParquetFile(path) as file:
+            for batch in file.iter_batches(size):
+                rows, done = np.arange(done, done + len(batch)), done + len(batch)
+                counted = (Column.of(x["start"] + x["step"] * rows) for x in indexes)
+                yield [*counted, *map(column, batch)]
+
+    return Batches([*(index["name"] for index in indexes), *schema.names], batches())
+
+
+@contextmanager
+def _as_input_errors(arrow: Any) -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except (arrow.ArrowException, ValueError, OverflowError, OSError) as error:
         raise InputError(f"it is not a readable Parquet file ({error})") from None
 
 
-def _range_indexes(schema: Any) -> dict[str, Iterator[int]]:
+def _range_indexes(schema: Any) -> list[dict[str, Any]]:
     """pandas writes a named index of evenly spaced numbers as a note, and not as a column."""
     notes = (schema.pandas_metadata or {}).get("index_columns", ())
-    ranges = (note for note in notes if isinstance(note, dict) and note.get("name"))
-    return {note["name"]: count(note["start"], note["step"]) for note in ranges}
+    return [note for note in notes if isinstance(note, dict) and note.get("name")]
 
 
 def _check_unpacked_size(arrow: Any, path: Path) -> None:
@@ -94,14 +113,14 @@ def write_parquet(
     stream: IO[bytes], header: Sequence[str], chunks: Iterable[Sequence[Sequence[Any]]]
 ) -> None:
     """The chunks wait on disk, since the last may change the type of a column."""
-    arrow, waiting = load_pyarrow(), Spool[Sequence[Sequence[Any]]]()
+    arrow, waiting = load_pyarrow(), Spool[list[Column]]()
     seen: list[set[type]] = [set() for _ in header]
     zones: dict[int, Any] = {}
-    for columns in chunks:
-        waiting.append(columns)
+    for chunk in chunks:
+        waiting.append(columns := list(map(Column.of, chunk)))
         for place, cells in enumerate(columns):
             seen[place] |= kinds_in(cells)
-            if datetime in seen[place] and any(getattr(x, "tzinfo", None) for x in cells):
+            if datetime in seen[place] and cells.holds(lambda x: getattr(x, "tzinfo", None)).any():
                 zones[place] = "UTC"
     kinds = [str if kind is list else kind for kind in map(common_kind, seen)]
     types = {str: "string", float: "float64", int: "int64", bool: "bool", date: "date32"}
@@ -111,4 +130,12 @@ def write_parquet(
     )
     with arrow.parquet.ParquetWriter(stream, schema) as writer:
         for columns in waiting:
-            writer.write_batch(arrow.record_batch(list(map(converted, columns, kinds)), schema))
+            typed = zip(map(converted, columns, kinds), schema.types, strict=True)
+            writer.write_batch(arrow.record_batch([_array(arrow, *x) for x in typed], schema))
+
+
+def _array(arrow: Any, column: Column, kind: Any) -> Any:
+    if column.is_number.any() and not column.is_label.any():
+        return arrow.array(column.numbers, kind, mask=~column.is_number)
+    firsts, sets = alike(column)
+    return arrow.array(column[firsts].tolist(), kind).take(sets)

@@ -10,17 +10,23 @@ T = TypeVar("T")
 
 
 class Spool(Generic[T]):
-    """Append everything first, and then go through it, once at a time."""
+    """Append everything first, and then read it."""
 
     def __init__(self) -> None:
-        self.file, self.count = tempfile.TemporaryFile(), 0  # noqa: SIM115
+        self.file = tempfile.TemporaryFile()  # noqa: SIM115
+        self.starts: list[int] = []
         weakref.finalize(self, self.file.close)
 
     def append(self, item: T) -> None:
-        pickle.dump(item, self.file)
-        self.count += 1
+        self.starts.append(self.file.tell())
+        pickle.dump(item, self.file, pickle.HIGHEST_PROTOCOL)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, place: int) -> T:
+        self.file.seek(self.starts[place])
+        return pickle.load(self.file)
 
     def __iter__(self) -> Iterator[T]:
-        self.file.seek(0)
-        for _ in range(self.count):
-            yield pickle.load(self.file)
+        return map(self.__getitem__, range(len(self)))

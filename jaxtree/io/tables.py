@@ -9,11 +9,14 @@ from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxtree.core.checks import InputError
 from jaxtree.io import frames
+from jaxtree.io.column import Column
 from jaxtree.io.json_tables import Record, rows_in, unwrapped
 from jaxtree.io.messages import listed, warn
-from jaxtree.io.parquet import parquet_rows
+from jaxtree.io.parquet import parquet_batches
 from jaxtree.io.records import (
     ABSENT,
     MAX_COLUMNS,
@@ -53,46 +56,70 @@ class ReadOptions:
 class Chunk:
     """Some rows of a table, by column."""
 
-    columns: dict[str, list[Any]]
-    numbers: list[int]
-    faults: dict[int, str]  # rows that could not be split into cells, by place in the chunk
-    lengths: dict[int, int] = field(default_factory=dict)  # of those that end before the header
+    columns: dict[str, Column]
+    numbers: np.ndarray  # of the rows, in their source
+    # These are by place in the chunk: rows that could not be split into cells, and the lengths of
+    # those that end before the header does.
+    faults: dict[int, str] = field(default_factory=dict)
+    lengths: dict[int, int] = field(default_factory=dict)
+
+    @classmethod
+    def of_rows(cls, header: list[str], batch: list[Row]) -> "Chunk":
+        numbers, rows, faults = zip(*batch, strict=True) if batch else ((), (), ())
+        width = len(header)
+        lengths = {place: len(cells) for place, cells in enumerate(rows) if len(cells) < width}
+        by_column = zip_longest([""] * width, *rows, fillvalue="")
+        columns = {name: Column.of(x[1:]) for name, x in zip(header, by_column, strict=True)}
+        found = {place: fault for place, fault in enumerate(faults) if fault}
+        return cls(columns, np.array(numbers, int), found, lengths)
+
+    @classmethod
+    def joined(cls, chunks: list["Chunk"]) -> "Chunk":
+        columns = {
+            x: Column.joined([each.columns[x] for each in chunks]) for x in chunks[0].columns
+        }
+        whole, start = cls(columns, np.concatenate([each.numbers for each in chunks])), 0
+        for chunk in chunks:
+            whole.faults |= {start + place: fault for place, fault in chunk.faults.items()}
+            whole.lengths |= {start + place: length for place, length in chunk.lengths.items()}
+            start += len(chunk.numbers)
+        return whole
+
+    def only(self, wanted: np.ndarray) -> "Chunk":
+        places = (np.cumsum(wanted) - 1).tolist()
+        return Chunk(
+            {name: column[wanted] for name, column in self.columns.items()},
+            self.numbers[wanted],
+            {places[row]: fault for row, fault in self.faults.items() if wanted[row]},
+            {places[row]: length for row, length in self.lengths.items() if wanted[row]},
+        )
 
 
 @dataclass
 class Table:
     name: str
     header: list[str]  # as written, but that repeated and blank names are made distinct
-    rows: Iterator[Row]
+    unread: Iterator[Chunk]
     titles: list[list[Any]] = field(default_factory=list)  # the rows above the header
     delimiter: str | None = None
     is_json: bool = False
     frame: Any = None  # the narwhals frame that it came from, whose rows count from zero
     scratch: Scratch | None = None
 
-    def chunks(self, whole: bool = False) -> Iterator[Chunk]:
+    def chunks(self) -> Iterator[Chunk]:
         with _about(self.name):
-            while batch := list(islice(self.rows, None if whole else CHUNK_ROWS)):
-                yield self._chunk(batch)
+            yield from self.unread
 
     def sample(self) -> Chunk:
         """The first chunk, which is not used up. It may have no rows."""
         with _about(self.name):
-            batch = list(islice(self.rows, CHUNK_ROWS))
-        self.rows = chain(iter(batch), self.rows)
-        return self._chunk(batch)
+            first = list(islice(self.unread, 1))
+        self.unread = chain(iter(first), self.unread)
+        return first[0] if first else Chunk.of_rows(self.header, [])
 
-    def all_rows(self) -> list[Row]:
-        with _about(self.name):
-            return list(self.rows)
-
-    def _chunk(self, batch: list[Row]) -> Chunk:
-        numbers, rows, faults = zip(*batch, strict=True) if batch else ((), (), ())
-        width = len(self.header)
-        lengths = {place: len(cells) for place, cells in enumerate(rows) if len(cells) < width}
-        by_column = zip_longest([""] * width, *rows, fillvalue="")
-        columns = {name: list(x[1:]) for name, x in zip(self.header, by_column, strict=True)}
-        return Chunk(columns, list(numbers), {k: x for k, x in enumerate(faults) if x}, lengths)
+    def whole(self) -> Chunk:
+        """All the rows that are left, which may be none."""
+        return Chunk.joined(list(self.chunks()) or [Chunk.of_rows(self.header, [])])
 
     def warn(self, message: str) -> None:
         warn(f"{self.name}: {message}")
@@ -137,15 +164,17 @@ def read_tables(
     if not sources:
         raise InputError("the source is an empty list: give a file or a table")
     if sources[0] is not source and all(map(frames.is_record, sources)):
-        yield _in_columns("the table", *frames.record_rows(sources), first=0)
+        yield _in_columns("the table", frames.record_batches(sources, CHUNK_ROWS), first=0)
         return
     if not all(isinstance(each, str | os.PathLike | Mapping) for each in sources):
         frame = frames.as_frame(sources)
-        yield _in_columns("the table", *frames.frame_rows(frame), first=0, frame=frame)
+        yield _in_columns(
+            "the table", frames.frame_batches(frame, CHUNK_ROWS), first=0, frame=frame
+        )
         return
     for each in sources:
         if isinstance(each, Mapping):
-            yield _in_columns("the table", *frames.dict_rows(each), first=0)
+            yield _in_columns("the table", frames.dict_batches(each, CHUNK_ROWS), first=0)
             continue
         name, scratch = "standard input" if str(each) == "-" else str(each), Scratch()
         with _about(name):
@@ -166,8 +195,7 @@ class _FileReader:
         if magic == b"PK\3\4":
             return self._sheet(name, xlsx_rows(path, self.options.sheet, self.score), None)
         if magic == b"PAR1":
-            rows = parquet_rows(path)
-            return _in_columns(name, next(rows), rows, first=1)
+            return _in_columns(name, parquet_batches(path, CHUNK_ROWS), first=1)
         if magic == b"\xd0\xcf\x11\xe0":
             raise InputError("it is an old or locked Excel workbook: save it as xlsx or CSV")
         given = self.options.encoding
@@ -187,14 +215,26 @@ class _FileReader:
         self, name: str, rows: Iterator[tuple[int, list[Any]]], delimiter: str | None
     ) -> Table:
         sheet = split_sheet(rows, self.score, delimiter, self.has_preamble)
-        return Table(name, distinct_names(sheet.header), sheet.rows, sheet.titles, delimiter)
+        header = distinct_names(sheet.header)
+        return Table(name, header, _chunks_of(header, sheet.rows), sheet.titles, delimiter)
 
 
-def _in_columns(
-    name: str, header: list[Any], rows: Iterator[list[Any]], first: int, frame: Any = None
-) -> Table:
-    numbered = ((number, cells, None) for number, cells in enumerate(rows, first))
-    return Table(name, distinct_names(header), numbered, frame=frame)
+def _chunks_of(header: list[str], rows: Iterator[Row]) -> Iterator[Chunk]:
+    while batch := list(islice(rows, CHUNK_ROWS)):
+        yield Chunk.of_rows(header, batch)
+
+
+def _in_columns(name: str, batches: frames.Batches, first: int, frame: Any = None) -> Table:
+    """Its rows are numbered from `first`."""
+    header = distinct_names(batches.header)
+
+    def chunks(start: int) -> Iterator[Chunk]:
+        for columns in filter(None, batches.columns):
+            end = start + len(columns[0])
+            yield Chunk(dict(zip(header, columns, strict=True)), np.arange(start, end))
+            start = end
+
+    return Table(name, header, chunks(first), frame=frame)
 
 
 def _json(name: str, path: Path, encoding: str, flatten: Flatten) -> Table:
@@ -214,4 +254,4 @@ def _json(name: str, path: Path, encoding: str, flatten: Flatten) -> Table:
             raise InputError(f"it has over the limit of {MAX_COLUMNS:,} different keys")
     header = list(keys)
     rows = ((n, [each.get(key, ABSENT) for key in header], fault) for n, each, fault in records())
-    return Table(name, header, rows, is_json=True)
+    return Table(name, header, _chunks_of(header, rows), is_json=True)

@@ -1,14 +1,16 @@
 """Work out which column holds each field, by its header and by what its cells look like."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import islice
-from statistics import median
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxtree.core.checks import InputError
 from jaxtree.io.cells import Notation, is_blank, is_dash, is_number
+from jaxtree.io.column import Column
 from jaxtree.io.sheets import plain_name, without_count
 from jaxtree.io.tables import Chunk, Table
 from jaxtree.reading.fields import FIELDS, SYNONYMS, TERMS, WORDS
@@ -72,8 +74,18 @@ def named_columns(table: Table, given: Mapping[str, str] | None, rules: Rules) -
     return found
 
 
-def filled_cells(cells: list[Any], most: int | None = TELLING_CELLS) -> Iterator[Any]:
-    return islice((cell for cell in cells if not (is_blank(cell) or is_dash(cell))), most)
+def filled_cells(cells: Column, most: int = TELLING_CELLS) -> Iterator[Any]:
+    """The first so many."""
+    return islice(_without_blanks(cells[cells.is_filled]), most)
+
+
+def different_cells(cells: Column) -> Iterator[Any]:
+    """Of those that are filled."""
+    return _without_blanks(cells.distinct())
+
+
+def _without_blanks(cells: Iterable[Any]) -> Iterator[Any]:
+    return (cell for cell in cells if not (is_blank(cell) or is_dash(cell)))
 
 
 class ColumnFinder:
@@ -143,10 +155,13 @@ class ColumnFinder:
     def _is_near_strikes(self, column: str) -> bool:
         columns = self.sample.columns
         strikes = next((x for x in columns if "strike" in fields_named(x, self.rules)), None)
-        both = (Notation(".").column("number", columns.get(x or "", [])) for x in (column, strikes))
-        pairs = zip(*(each.values for each in both), strict=False)
-        ratios = [price / strike for price, strike in pairs if price and strike]
-        return bool(ratios) and median(ratios) > 0.5
+        if strikes is None:
+            return False
+        price, strike = (
+            Notation(".").column("number", columns[x]).values for x in (column, strikes)
+        )
+        both = price.is_true & strike.is_true
+        return bool(both.any() and np.median(price.numbers[both] / strike.numbers[both]) > 0.5)
 
     def _reads(self, reader: str, cells: list[Any], enough: Any = all) -> bool:
         return enough(value is not None for value in Notation(".").column(reader, cells).values)
@@ -159,7 +174,8 @@ class ColumnFinder:
         return is_empty and (self.rules.of_vendor or name not in TERMS)
 
     def _has_contracts(self, column: str, most: int | None = None) -> bool:
-        cells = filled_cells(self.sample.columns[column], most)
+        own = self.sample.columns[column]
+        cells = filled_cells(own, most) if most else different_cells(own[own.is_label])
         return any(isinstance(cell, str) and read_symbol(cell) for cell in cells)
 
     def _take_words(
@@ -207,7 +223,7 @@ class ColumnFinder:
     def _give(self, found: Columns, name: str, columns: list[str]) -> None:
         found.of[name] = columns
         if name == "symbol":
-            cells = filled_cells(self.sample.columns[columns[0]], None)
+            cells = different_cells(self.sample.columns[columns[0]])
             symbols = (read_symbol(str(cell)) for cell in cells)
             found.spells_terms = any(symbol and symbol.expiry for symbol in symbols)
 
@@ -231,6 +247,7 @@ class ColumnFinder:
         column = found.first("underlying")
         if column is None or column != found.first("symbol"):
             return
-        cells = list(map(str, filled_cells(self.sample.columns[column], None)))
-        if not self.rules.of_vendor or 2 * len(set(cells)) > len(cells):
+        cells = self.sample.columns[column]
+        filled = cells.holds(lambda cell: not (is_blank(cell) or is_dash(cell))).sum()
+        if not self.rules.of_vendor or 2 * len(list(different_cells(cells))) > filled:
             del found.of["underlying"]

@@ -3,15 +3,17 @@
 from calendar import SATURDAY, monthcalendar
 from datetime import date, datetime, timedelta
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxtree.core.clock import Clock, Moment, date_if_midnight, has_time
 from jaxtree.core.times import YEAR
 from jaxtree.core.trading_days import trading_days
 from jaxtree.core.zones import time_and_zone
+from jaxtree.io.column import Column, combined
 from jaxtree.io.dates import Month, When
 from jaxtree.reading.assumptions import Assumptions
-from jaxtree.reading.instruments import series_at
 from jaxtree.reading.rows import MOST_DAYS_APART, Values
 from jaxtree.reading.timing import Timing, years_until
 from jaxtree.reading.venues import LAST_SATURDAY, US, US_OPENING, VENUES, Series
@@ -34,25 +36,47 @@ class Expiry(NamedTuple):
     am_monthlies: str | None = None
 
     @classmethod
-    def at(cls, values: Values, row: int) -> "Expiry":
-        when, days = values["expiry"][row], values.at("days", row)
-        if (venue := values.at("venue", row)) is None:
-            return cls(when, days)
-        symbol = values.at("contract", row)
-        coded = symbol.expiry if symbol and not isinstance(when, date | Month) else None
-        flags = values.at("am_settled", row), values.at("am_monthlies", row)
-        return cls(when, days, coded, venue, series_at(values, row), *flags)
+    def of(
+        cls, when: When | None, days: timedelta | None, coded: date | Month | None, *rest: Any
+    ) -> "Expiry":
+        return cls(when, days, None if isinstance(when, date | Month) else coded, *rest)
+
+    @property
+    def written(self) -> When | None:
+        return self.days if self.when is None else self.when
 
     @property
     def needs_clock(self) -> bool:
         return isinstance(self.when, date | Month) and self.days is None
 
 
+def expiries_of(values: Values) -> Column:
+    """An `Expiry` for each row that gives a time. Years with no symbol stay plain numbers."""
+    when = values["expiry"]
+    are_years = when.is_number & ~values["coded_expiry"].is_filled
+    has_time = when.is_filled | values["days"].is_filled
+    names = "expiry", "days", "coded_expiry", "venue", "series", "am_settled", "am_monthlies"
+    found = combined(Expiry.of, *(values[name] for name in names), where=has_time & ~are_years)
+    found.put(when, are_years)
+    return found
+
+
 class Life(NamedTuple):
-    expires: When  # a date or a timestamp, if the row had a date
-    years: float
-    interest_years: float  # which differ from `years` on business days
-    doubt: str = ""
+    expires: When | None = None  # a date or a timestamp, if the row had a date
+    years: float | None = None
+    interest_years: float | None = None  # which differ from `years` on business days
+    doubt: str | None = None
+    fault: str | None = None  # and then it has nothing else
+
+
+class Lives(NamedTuple):
+    """A `Life` for each row."""
+
+    expires: Column
+    years: Column
+    interest_years: Column
+    doubt: Column
+    fault: Column
 
 
 class Conventions:
@@ -60,7 +84,15 @@ class Conventions:
 
     def __init__(self, timing: Timing, assumed: Assumptions) -> None:
         self.timing, self.assumed = timing, assumed
-        self.life = lru_cache(65_536)(self._life)
+        self._known_life = lru_cache(65_536)(self._life_or_fault)
+
+    def lives(self, expiries: Column, clocks: Column, where: np.ndarray) -> Lives:
+        """From `expiries_of`, for the rows that are marked."""
+        found = combined(self._known_life, expiries, clocks, where=where & expiries.is_label)
+        lives = Lives(*map(found.attribute, Life._fields))
+        for column in (lives.expires, lives.years, lives.interest_years):
+            column.put(expiries, where & expiries.is_number)
+        return lives
 
     def exercise(self, venue: str | None, series: Series | None) -> str:
         if venue is None or series is None:
@@ -70,6 +102,12 @@ class Conventions:
         whose = series.underlying if series.exercise else venue
         self.assumed.add(f"{whose} options are {style.title()}", "--exercise")
         return style
+
+    def _life_or_fault(self, expiry: Expiry, clock: Clock | None) -> Life:
+        try:
+            return self._life(expiry, clock)
+        except ValueError as remedy:
+            return Life(fault=f"expiry is {expiry.written}: {remedy}")
 
     def _life(self, expiry: Expiry, clock: Clock | None) -> Life:
         """It raises `ValueError` with a remedy. The row has a time, or else its days."""
@@ -85,10 +123,10 @@ class Conventions:
             interest_years = clock.elapsed(when) / YEAR if clock.trading else years
         has_date = clock is not None and isinstance(expiry.coded, date)
         apart = abs(clock.elapsed(expiry.coded) - years * YEAR) if clock and has_date else None
-        doubt = ""
+        doubt = None
         if apart and apart > timedelta(MOST_DAYS_APART + 1):
             doubt = f"expiry is {years:g} years, but the symbol says {expiry.coded}"
-        return Life(when, years, interest_years, doubt)
+        return Life(when, float(years), float(interest_years), doubt)
 
     def _note_clock(self, clock: Clock) -> None:
         if "day_count" not in self.timing.conventions:

@@ -3,7 +3,9 @@
 Besides the fields of the schema, this gives `Values` these columns:
 
 - venue: None unless the row is known to be a listed contract
+- series: the rules of its root, if it has a venue
 - contract: its `Symbol`, if it has one that can be read
+- coded_expiry: that symbol's
 - strike_is_certain: or else the strike may be in other units
 - spot_is_forward
 - unknown_asset_class: a word that only positions need to know
@@ -12,18 +14,22 @@ Besides the fields of the schema, this gives `Values` these columns:
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxtree.core.clock import date_if_midnight, has_time
+from jaxtree.io.column import Column, combined
 from jaxtree.io.dates import Month
 from jaxtree.io.numerals import InTicks
 from jaxtree.io.sheets import plain_name
 from jaxtree.io.tables import Chunk
 from jaxtree.reading.columns import CODED
 from jaxtree.reading.fields import LAST_TRADES
-from jaxtree.reading.rows import MOST_DAYS_APART, RowReader, Rows, Values, days_apart
-from jaxtree.reading.symbols import Symbol, is_futures, is_ticker, read_symbol, ticker
-from jaxtree.reading.venues import US, VENUE_OF_INDEX, VENUES, Series, is_adjusted, series_of
+from jaxtree.reading.rows import MOST_DAYS_APART, RowReader, Rows, Unknown, Values, days_apart
+from jaxtree.reading.symbols import is_futures, is_ticker, read_symbol, ticker
+from jaxtree.reading.venues import US, VENUE_OF_INDEX, VENUES, is_adjusted, series_of
 from jaxtree.reading.words import (
     FUTURES,
     ON_FUTURES,
@@ -43,10 +49,9 @@ _TOTAL_WITHIN = 3  # columns from the left
 _LABELS = {"model": "lognormal or normal", "underlying_type": "spot or futures"}
 
 
-def series_at(values: Values, row: int) -> Series:
-    """Of a row that has a venue."""
-    root, underlying = values.at("root", row), values.at("underlying", row)
-    return series_of(values["venue"][row], root or "", underlying or "")
+class _Home(NamedTuple):
+    venue: str | None
+    underlying: str
 
 
 @dataclass
@@ -58,50 +63,57 @@ class InstrumentReader:
     def read(self, chunk: Chunk) -> Rows:
         rows = self.cells.read(chunk)
         values = rows.values
-        for row, text in values.filled("symbol"):
-            if (symbol := read_symbol(text)) and values.at("product", row) in (None, "vanilla"):
-                self._take_symbol(rows, row, symbol)
-        if "underlying" in values:
-            values["underlying"] = [ticker(name or "") for name in values["underlying"]]
-        has_index = not VENUE_OF_INDEX.keys().isdisjoint(values.get("underlying", ()))
-        if self.venue or has_index or values.keys() & {"symbol", "root", "venue"}:
-            for row in range(values.count):
-                self._place(values, row)
+        self._take_symbols(rows)
+        self._place(values)
         self._settle_unknown_words(rows)
-        if values.keys() & {"asset_class", "symbol", "venue"}:
-            values["asset_class"] = [_kind(values, row) for row in range(values.count)]
+        _settle_kinds(values)
         _mark_totals(chunk, values)
-        if TOTAL in values.get("asset_class", ()):
+        if values["asset_class"].among(TOTAL).any():
             self.cells.assumed.add("a row that says Total only adds up others")
         if "spot_bid" in self.cells.rules.fields:  # in a table of vols, a forward is no spot
             self._settle_spots(rows)
         self._settle_prices(rows)
         return rows
 
-    def _take_symbol(self, rows: Rows, row: int, symbol: Symbol) -> None:
+    def _take_symbols(self, rows: Rows) -> None:
+        values = rows.values
+        symbols = values["contract"] = values["symbol"].mapped(read_symbol, _is_vanilla(values))
+        if not (is_coded := symbols.is_filled).any():
+            return
+        strikes = symbols.attribute("strike")
+        roots = symbols.attribute("root")
+        values["venue"].put(symbols.attribute("venue"), is_coded)
+        values["root"].put(roots, roots.is_true)
+        is_certain = symbols.attribute("strike_is_certain").is_true & strikes.is_filled
+        values["strike_is_certain"].put(True, is_certain)
+        values["am_settled"].put("yes", symbols.attribute("am_settled").is_true)
+        values["coded_expiry"] = symbols.attribute("expiry")
+        terms = symbols.attribute("right"), strikes, values["coded_expiry"]
+        for name, coded in zip(CODED, terms, strict=True):
+            self._take_coded(rows, name, coded)
+
+    def _take_coded(self, rows: Rows, name: str, coded: Column) -> None:
         values, binds = rows.values, self.cells.rules.symbol_binds
-        values["contract"][row], values["venue"][row] = symbol, symbol.venue
-        values["root"][row] = symbol.root or values["root"][row]
-        values["strike_is_certain"][row] = symbol.strike_is_certain and symbol.strike is not None
-        if symbol.am_settled:
-            values["am_settled"][row] = "yes"
-        for name, coded in zip(CODED, (symbol.right, symbol.strike, symbol.expiry), strict=True):
-            if coded is None:
-                continue
-            if (own := values[name][row]) is None and name in self.given and not binds:
-                self.cells.assumed.add(f"--{name} stands in place of what the symbols say")
-                continue
-            rows.forgive(row, name)
-            if (agreed := coded if own is None else self._agreed(name, own, coded)) is not None:
-                values[name][row] = agreed
-                if name == "strike" and own is not None and abs(own / coded - 1) > 0.5:
-                    values["strike_is_certain"][row] = True
-                continue
-            conflict = f"{name} is {own}, but the symbol {values['symbol'][row]} says {coded}"
+        own, serves = values[name], coded.is_filled
+        in_both = serves & own.is_filled
+        if name in self.given and not binds and (serves & ~in_both).any():
+            self.cells.assumed.add(f"--{name} stands in place of what the symbols say")
+            serves = in_both
+        rows.forgive(name, where=serves)
+        agreed = combined(partial(self._agreed, name), own, coded, where=in_both)
+        if name == "strike":
+            is_scaled = abs(own.numbers / coded.numbers - 1) > 0.5
+            values["strike_is_certain"].put(True, is_scaled & agreed.is_filled)
+        for row in np.flatnonzero(in_both & ~agreed.is_filled).tolist():
+            conflict = (
+                f"{name} is {own[row]}, but the symbol {values['symbol'][row]} says {coded[row]}"
+            )
             if binds:
                 rows.fail(row, name, f"{conflict}: mend one")
             else:
                 rows.doubt(row, conflict)
+        own.put(agreed, agreed.is_filled)
+        own.fill(coded, serves)
 
     def _agreed(self, name: str, own: Any, coded: Any) -> Any:
         """What a column and a symbol both mean, or None if they cannot be the same."""
@@ -122,25 +134,37 @@ class InstrumentReader:
         self.cells.assumed.add("where a date is a day or so from its symbol's, the symbol is right")
         return coded
 
-    def _place(self, values: Values, row: int) -> None:
-        """Its venue and its underlying. An adjusted root is an underlying of its own."""
-        root = values["root"][row] = ticker(values["root"][row] or "")
-        named = values["underlying"][row] or ("" if root else self._ticker_in_symbol(values, row))
-        is_vanilla = values.at("product", row) in (None, "vanilla")
-        by_index = VENUE_OF_INDEX.get(named or root) if is_vanilla else None
-        venue = values["venue"][row] or by_index or self.venue or (US if root else None)
-        if venue == US and is_adjusted(root):
-            named = root
-        elif root and not named:
-            named = series_of(venue or US, root).underlying
-        values["venue"][row] = venue
-        values["underlying"][row] = named or values.at("security", row) or ""
+    def _place(self, values: Values) -> None:
+        """Give each row its venue, its underlying and its series."""
+        roots, named = (
+            combined(lambda x: ticker(x or ""), values[x]) for x in ("root", "underlying")
+        )
+        is_nameless = ~(roots.is_true | named.is_true)
+        in_symbol = combined(
+            self._ticker_in, values["symbol"], has_terms(values), where=is_nameless
+        )
+        named.put(in_symbol, is_nameless)
+        homes = combined(self._home, roots, named, values["venue"], _is_vanilla(values))
+        venues, names = homes.attribute("venue"), homes.attribute("underlying")
+        names.put(values["security"], ~names.is_true & values["security"].is_true)
+        values["root"], values["venue"], values["underlying"] = roots, venues, names
+        settle_series(values)
 
-    def _ticker_in_symbol(self, values: Values, row: int) -> str:
+    def _home(self, root: str, named: str, venue: str | None, is_vanilla: bool) -> _Home:
+        """An adjusted root is an underlying of its own."""
+        by_index = VENUE_OF_INDEX.get(named or root) if is_vanilla else None
+        venue = venue or by_index or self.venue or (US if root else None)
+        if venue == US and is_adjusted(root):
+            return _Home(venue, root)
+        if root and not named:
+            return _Home(venue, series_of(venue or US, root).underlying)
+        return _Home(venue, named)
+
+    def _ticker_in(self, symbol: str | None, has_terms: bool) -> str:
         """An option's symbol may be a mere label: a vendor's code, or T1 and T2 in a book."""
-        text = values.at("symbol", row) or ""
-        is_label = has_terms(values, row) and self._may_be_label(text)
-        return ticker(text) if is_ticker(text) and not is_label else ""
+        if symbol is None or (has_terms and self._may_be_label(symbol)):
+            return ""
+        return ticker(symbol) if is_ticker(symbol) else ""
 
     def _may_be_label(self, text: str) -> bool:
         if "quantity" in self.cells.rules.fields:
@@ -149,111 +173,133 @@ class InstrumentReader:
 
     def _settle_unknown_words(self, rows: Rows) -> None:
         """One stays, to be refused, only where the row needs it and has nothing else."""
-        values, assumed = rows.values, self.cells.assumed
-        for name, unknown in rows.unknown.items():
-            for row, (word, column) in unknown.items():
-                if name == OTHER_PRODUCT and values.at("product", row) in (None, "vanilla"):
-                    remedy = "give the product, or --column product= if it is a vanilla"
-                    rows.doubt(row, f"{column} is '{word}', which is not used: {remedy}")
-                elif name in _LABELS:
+        values = rows.values
+        for name, unknown in list(rows.unknown.items()):
+            words, is_unknown = unknown.attribute("word"), unknown.is_filled
+            if name == OTHER_PRODUCT:
+                for row, doubt in unknown.mapped(_of_other_product, _is_vanilla(values)).filled():
+                    rows.doubt(row, doubt)
+            elif name in _LABELS:
+                for row, word in words.filled():
                     rows.doubt(row, f"{name} is '{word}', and is ignored: give {_LABELS[name]}")
-                elif name == "asset_class" and not values.at("contract", row):
-                    values["unknown_asset_class"][row] = word
-                elif name in (OTHER_PRODUCT, "asset_class", "am_settled", "am_monthlies", "detail"):
-                    continue
-                elif not _is_label(values, name, row):
-                    values[name][row] = word
-                elif row not in rows.unknown.get(OTHER_PRODUCT, ()):
-                    assumed.add(f"the words under '{column}' that are not known are labels")
+            elif name == "asset_class":
+                values["unknown_asset_class"].put(words, is_unknown & ~values["contract"].is_filled)
+            elif name not in ("am_settled", "am_monthlies", "detail"):
+                is_label = is_unknown & _does_without(values, name)
+                values[name].put(words, is_unknown & ~is_label)
+                for _, column in unknown[
+                    is_label & ~rows.unknown[OTHER_PRODUCT].is_filled
+                ].distinct():
+                    self.cells.assumed.add(
+                        f"the words under '{column}' that are not known are labels"
+                    )
 
     def _settle_spots(self, rows: Rows) -> None:
         """The spot, or else the middle of its quotes, or else the forward."""
-        values = rows.values
+        values, is_given = rows.values, "spot" in self.given
+        spots, is_forward = values["spot"], values["spot_is_forward"]
         header = plain_name(self.cells.columns.first("spot"))
-        for row, venue in values.filled("venue"):
-            if VENUES[venue].forward_header == header and values["spot"][row] is not None:
-                values["spot_is_forward"][row] = True
-        for row in list(rows.faults):
-            rows.forgive(row, "spot_bid", "spot_ask", "forward", "last_trade")
-        if "venue" not in values and "spot" in self.given:
-            return
-        for row, ask in values.filled("spot_ask"):
-            if not values["spot"][row] and values["spot_bid"][row] and "spot" not in self.given:
-                values["spot"][row] = (values["spot_bid"][row] + ask) / 2
-        for row, forward in values.filled("forward"):
-            is_needed = values.at("venue", row) and series_at(values, row).needs_forward
-            if forward > 0 and (is_needed or not (values["spot"][row] or "spot" in self.given)):
-                values["spot"][row], values["spot_is_forward"][row] = forward, True
+        by_header = values["venue"].holds(lambda venue: VENUES[venue].forward_header == header)
+        is_forward.put(True, by_header & spots.is_filled)
+        rows.forgive("spot_bid", "spot_ask", "forward", "last_trade")
+        bid, ask = values["spot_bid"], values["spot_ask"]
+        if not is_given:
+            spots.put((bid.numbers + ask.numbers) / 2, ~spots.is_true & bid.is_true & ask.is_filled)
+        is_needed = values["series"].attribute("needs_forward").is_true
+        serves = (values["forward"].numbers > 0) & (is_needed | ~(spots.is_true | is_given))
+        spots.put(values["forward"], serves)
+        is_forward.put(True, serves)
 
     def _settle_prices(self, rows: Rows) -> None:
         """A vendor's bid and ask come before its mark, and a holder's mark before them."""
         values, assumed = rows.values, self.cells.assumed
-        for name in ("bid", "ask", "mark"):
-            for row, price in values.filled(name):
-                if isinstance(price, InTicks):
-                    assumed.add("2-33 is in 64ths for an option and 32nds for futures, 2'4 in 8ths")
-                    is_futures = values.at("asset_class", row) == FUTURES
-                    values[name][row] = price.of_futures if is_futures else float(price)
+        bid, ask, mark = values["bid"], values["ask"], values["mark"]
+        are_futures = values["asset_class"].among(FUTURES)
+        for prices in (bid, ask, mark):
+            if (in_ticks := prices.is_label).any():
+                assumed.add("2-33 is in 64ths for an option and 32nds for futures, 2'4 in 8ths")
+                prices.put(combined(_from_ticks, prices, are_futures, where=in_ticks), in_ticks)
         if self.cells.rules.of_vendor:
             self._quote_from_marks(rows)
             return
-        for row in list(rows.faults):
-            rows.forgive(row, "bid", "ask")
-        for row, ask in values.filled("ask"):
-            bid = values["bid"][row]
-            if values["mark"][row] is None and bid is not None and bid <= ask:
-                assumed.add("a mark is halfway from the bid to the ask", "--column mark=")
-                values["mark"][row] = (bid + ask) / 2
+        rows.forgive("bid", "ask")
+        if (unmarked := ~mark.is_filled & (bid.numbers <= ask.numbers)).any():
+            assumed.add("a mark is halfway from the bid to the ask", "--column mark=")
+            mark.put((bid.numbers + ask.numbers) / 2, unmarked)
 
     def _quote_from_marks(self, rows: Rows) -> None:
         values, columns = rows.values, self.cells.columns
         if (column := columns.first("mark")) is None:
             return
         is_old = plain_name(column) in LAST_TRADES.split()
-        for row, mark in enumerate(values["mark"]):
-            is_quoted = values["bid"][row] or values["ask"][row]
-            if is_quoted or (is_old and "ask" in columns):
-                rows.forgive(row, "mark")
-            elif mark is not None:
-                values["bid"][row] = values["ask"][row] = mark
-                where = "" if "ask" not in columns else ", where those are blank"
-                stale = ", though a last trade may be stale" * is_old
-                self.cells.assumed.add(
-                    f"'{column}' is both the bid and the ask{where}{stale}", "--column price="
-                )
+        is_needless = values.any_true("bid", "ask") | (is_old and "ask" in columns)
+        rows.forgive("mark", where=is_needless)
+        if (serves := values["mark"].is_filled & ~is_needless).any():
+            values["bid"].put(values["mark"], serves)
+            values["ask"].put(values["mark"], serves)
+            where = "" if "ask" not in columns else ", where those are blank"
+            stale = ", though a last trade may be stale" * is_old
+            self.cells.assumed.add(
+                f"'{column}' is both the bid and the ask{where}{stale}", "--column price="
+            )
 
 
-def _is_label(values: Values, name: str, row: int) -> bool:
-    """Whether the row does without the field's column. A listed option is a vanilla."""
-    is_linear = values.at("asset_class", row) in LINEAR and not values.at("strike", row)
+def settle_series(values: Values) -> None:
+    """It must be done again if a root or an underlying changes."""
+    venues, roots, names = values["venue"], values["root"], values["underlying"]
+    values["series"] = combined(
+        lambda venue, root, name: series_of(venue, root, name or ""),
+        venues,
+        roots,
+        names,
+        where=venues.is_filled,
+    )
+
+
+def _from_ticks(price: InTicks, is_futures: bool) -> float | None:
+    return price.of_futures if is_futures else float(price)
+
+
+def _of_other_product(unknown: Unknown) -> str:
+    remedy = "give the product, or --column product= if it is a vanilla"
+    return f"{unknown.column} is '{unknown.word}', which is not used: {remedy}"
+
+
+def _is_vanilla(values: Values) -> np.ndarray:
+    return values["product"].among(None, "vanilla")
+
+
+def _does_without(values: Values, name: str) -> np.ndarray:
+    """The rows that do not need the field's column. A listed option is a vanilla."""
+    is_linear = values["asset_class"].among(*LINEAR) & ~values["strike"].is_true
     if name == "product":
-        return is_linear or bool(values[name][row] or values.at("venue", row))
-    return values[name][row] is not None or (name == "right" and is_linear)
+        return is_linear | values.any_true(name, "venue")
+    return values[name].is_filled | (is_linear & (name == "right"))
 
 
 def _mark_totals(chunk: Chunk, values: Values) -> None:
     """Such a row has no right and no expiry. TOTAL with a price is a ticker."""
-    rights, expiries = (values.get(name) or [None] * values.count for name in ("right", "expiry"))
-    rows = [row for row in range(values.count) if rights[row] is None and expiries[row] is None]
-    for cells in list(chunk.columns.values())[:_TOTAL_WITHIN] if rows else ():
-        for row in (
-            row for row in rows if type(cells[row]) is str and "otal" in cells[row].lower()
-        ):
-            is_share = values.at("underlying", row) == cells[row] and values.at("mark", row)
-            if _TOTAL.fullmatch(cells[row].strip()) and not is_share:
+    may_be = ~(values["right"].is_filled | values["expiry"].is_filled)
+    for cells in list(chunk.columns.values())[:_TOTAL_WITHIN] if may_be.any() else ():
+        says_so = cells.holds(
+            lambda x: type(x) is str and _TOTAL.fullmatch(x.strip()), may_be & cells.is_label
+        )
+        for row in np.flatnonzero(says_so).tolist():
+            if not (values["underlying"][row] == cells[row] and values["mark"][row]):
                 values["asset_class"][row] = TOTAL
 
 
-def has_terms(values: Values, row: int) -> bool:
+def has_terms(values: Values) -> np.ndarray:
     """Of an option. Sheets fill the strike of a share with zero."""
-    return any(values.at(name, row) for name in ("contract", "right", "strike", "product"))
+    return values["contract"].is_filled | values.any_true("right", "strike", "product")
 
 
-def _kind(values: Values, row: int) -> str | None:
-    """None if nothing shows it."""
-    said, venue = values.at("asset_class", row), values.at("venue", row)
-    if has_terms(values, row):
+def _settle_kinds(values: Values) -> None:
+    """A row's stays blank if nothing shows it."""
+
+    def of_option(said: str | None, venue: str | None) -> str:
         return both_kinds(said, ON_FUTURES if venue and VENUES[venue].on_futures else OPTION)
-    if said is None and is_futures(values.at("symbol", row) or ""):
-        return FUTURES
-    return said
+
+    kinds, is_option = values["asset_class"], has_terms(values)
+    kinds.put(combined(of_option, kinds, values["venue"], where=is_option), is_option)
+    kinds.put(FUTURES, values["symbol"].holds(is_futures, ~kinds.is_filled))

@@ -3,10 +3,13 @@
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from jaxtree.core.checks import InputError
 from jaxtree.io.cells import is_percentage
-from jaxtree.io.frames import plain_cell
+from jaxtree.io.column import Column
 from jaxtree.io.messages import warn
+from jaxtree.io.series import plain_cell
 from jaxtree.reading.fields import FIELDS, Limit
 
 Value = TypeVar("Value")
@@ -33,19 +36,20 @@ def likely_mistake(name: str, value: Any, cell: Any) -> Mistake | None:
 
 
 def mistakes_in(
-    name: str, header: str, values: list[Any], cells: list[Any]
+    name: str, header: str, values: Column, cells: Column
 ) -> Iterator[tuple[int, Mistake]]:
     """Each `likely_mistake` in a column, with its row."""
     if not (limit := _limit(name)):
         return
-    usual, in_percent = limit.warned, "%" in header
-    for row, (value, cell) in enumerate(zip(values, cells, strict=True)):
-        if in_percent and name == "vol" and value and value < 0.01 and not is_percentage(cell):
-            doubt = f"{header} is {cell}, and so {value:.2%}: drop the % if it is a fraction"
-            yield row, Mistake(False, doubt)
-        elif value is None or in_percent or (type(value) is float and -usual <= value <= usual):
-            continue
-        elif mistake := likely_mistake(name, value, cell):
+    if "%" in header:
+        tiny = (values.numbers < 0.01) & (values.numbers != 0) & (name == "vol")
+        for row in np.flatnonzero(tiny & ~cells.holds(is_percentage, tiny)).tolist():
+            read = f"{header} is {cells[row]}, and so {values[row]:.2%}"
+            yield row, Mistake(False, f"{read}: drop the % if it is a fraction")
+        return
+    is_list = values.holds(lambda value: isinstance(value, list), values.is_label)
+    for row in np.flatnonzero((abs(values.numbers) > limit.warned) | is_list).tolist():
+        if mistake := likely_mistake(name, values[row], cells[row]):
             yield row, mistake
 
 

@@ -1,11 +1,14 @@
 """Read the cells of a chunk into the values of fields, column by column."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxtree.io.cells import Notation, is_blank, is_dash
+from jaxtree.io.column import Column, alike, combined
 from jaxtree.io.sheets import plain_name
 from jaxtree.io.tables import Chunk
 from jaxtree.reading.assumptions import Assumptions
@@ -31,22 +34,26 @@ _IN_FIGURES = re.compile(r"\d\d?([-/.])\d\d?\1(\d\d|\d{4})\b")
 _OF_NUMBERS = ("number", "fraction", "rate", "price", "level", "when", "days")
 
 
-class Values(dict[str, list[Any]]):
+class Values(dict[str, Column]):
     """Each field's value on each row, or None. A field that is asked for gets a blank column."""
 
     def __init__(self, count: int) -> None:
         super().__init__()
         self.count = count
 
-    def __missing__(self, name: str) -> list[Any]:
-        return self.setdefault(name, [None] * self.count)
+    def __missing__(self, name: str) -> Column:
+        return self.setdefault(name, Column.repeated(None, self.count))
 
-    def filled(self, name: str) -> Iterator[tuple[int, Any]]:
-        """The rows that have a value, each with it."""
-        return ((row, x) for row, x in enumerate(self.get(name, ())) if x is not None)
+    def any_true(self, *names: str) -> np.ndarray:
+        """The rows on which any of the fields is neither blank, zero nor empty."""
+        return np.any([self[name].is_true for name in names], 0)
 
-    def at(self, name: str, row: int) -> Any:
-        return self[name][row] if name in self else None
+
+class Unknown(NamedTuple):
+    """A word that is not known."""
+
+    word: str
+    column: str
 
 
 @dataclass
@@ -54,18 +61,24 @@ class Rows:
     """Times are still as they were written, since a row's clock depends on its venue."""
 
     values: Values
+    unknown: Values  # for each field, any `Unknown` that a row has in its place
     faults: dict[int, dict[str, str]] = field(default_factory=dict)  # by row and by field
     doubts: dict[int, list[str]] = field(default_factory=dict)
-    # By field and row: a word that is not known, and its column.
-    unknown: dict[str, dict[int, tuple[str, str]]] = field(default_factory=dict)
 
     def fail(self, row: int, name: str, fault: str) -> None:
         self.faults.setdefault(row, {}).setdefault(name, fault)
 
-    def forgive(self, row: int, *names: str) -> None:
-        """Bad cells of fields that the row turns out not to need."""
-        for name in names if row in self.faults else ():
-            self.faults[row].pop(name, None)
+    def forgive(self, *names: str, where: np.ndarray | None = None) -> None:
+        """Bad cells of fields that rows turn out not to need."""
+        for row, faults in self.faults.items():
+            for name in names if where is None or where[row] else ():
+                faults.pop(name, None)
+
+    def faults_of(self, name: str) -> Column:
+        found = Column.repeated(None, self.values.count)
+        for row, faults in self.faults.items():
+            found[row] = faults.get(name)
+        return found
 
     def doubt(self, row: int, text: str) -> None:
         self.doubts.setdefault(row, []).append(text)
@@ -79,7 +92,7 @@ def learn_notation(
     def cells(*readers: str) -> list[Any]:
         fields = (pair for side in sides for pair in side.of.items())
         columns = {each[0] for name, each in fields if FIELDS[name].reader in readers}
-        return [cell for column in columns for cell in sample.columns[column]]
+        return [cell for column in columns for cell in sample.columns[column].labels.cells]
 
     found = given.learnt(cells(*_OF_NUMBERS), cells("when", "stamp"), delimiter)
     if found.day_first is None:  # columns that are not read may show it too
@@ -89,12 +102,12 @@ def learn_notation(
     symbols, expiries = sides[0].first("symbol"), sides[0].first("expiry")
     if found.day_first is not None or not (symbols and expiries):
         return found
-    coded = [read_symbol(str(cell)) for cell in sample.columns[symbols]]
+    coded = sample.columns[symbols].mapped(lambda cell: read_symbol(str(cell))).attribute("expiry")
 
     def agrees(notation: Notation) -> bool:
-        pairs = zip(notation.column("when", sample.columns[expiries]).values, coded, strict=True)
-        apart = (days_apart(when, symbol and symbol.expiry) for when, symbol in pairs)
-        return all(days is None or days <= MOST_DAYS_APART for days in apart)
+        written = notation.column("when", sample.columns[expiries]).values
+        apart = combined(days_apart, written, coded)
+        return not apart.holds(lambda days: days > MOST_DAYS_APART).any()
 
     agreeing = list(filter(agrees, (replace(found, day_first=first) for first in (True, False))))
     return agreeing[0] if len(agreeing) == 1 else found
@@ -120,7 +133,7 @@ class RowReader:
             self.assumed.add(f"'{column}' is the {name.replace('_', ' ')}", f"--column {name}=")
 
     def read(self, chunk: Chunk) -> Rows:
-        rows = Rows(Values(len(chunk.numbers)))
+        rows = Rows(Values(len(chunk.numbers)), Values(len(chunk.numbers)))
         for column, home in self.columns.words.items():
             self._read_words(rows, column, home, chunk.columns[column])
         for name, columns in self.columns.of.items():
@@ -128,7 +141,7 @@ class RowReader:
         self._doubt_short_rows(rows, chunk)
         return rows
 
-    def _read_field(self, rows: Rows, name: str, header: str, cells: list[Any]) -> None:
+    def _read_field(self, rows: Rows, name: str, header: str, cells: Column) -> None:
         reader = FIELDS[name].reader
         # NA and NAN are tickers too.
         dashes = (self.rules.dashes_are_blank and reader != "text") or name in PRICES
@@ -136,33 +149,31 @@ class RowReader:
         for row, fault in faults.items():
             rows.fail(row, name, fault)
         for row, mistake in mistakes_in(name, header, rows.values[name], cells):
-            if name == "vol" and (rows.values.at("model", row) or self.model) == "normal":
+            if name == "vol" and (rows.values["model"][row] or self.model) == "normal":
                 continue  # it is money
             if mistake.is_refused:
                 rows.fail(row, name, mistake.message)
             else:
                 rows.doubt(row, mistake.message)
 
-    def _read_words(self, rows: Rows, column: str, home: str | None, cells: list[Any]) -> None:
+    def _read_words(self, rows: Rows, column: str, home: str | None, cells: Column) -> None:
         """Each different cell is looked up once, and then given to all its rows."""
-        places: dict[str, list[int]] = {}
-        for row, cell in enumerate(cells):
-            if not is_blank(cell):
-                places.setdefault(cell if type(cell) is str else as_word(cell), []).append(row)
-        for cell, own in places.items():
-            if is_dash(cell) and (self.rules.dashes_are_blank or home not in TERMS):
+        found = alike(cells)
+        for cell, own in zip(cells[found.firsts], found.members(), strict=True):
+            may_be_dash = self.rules.dashes_are_blank or home not in TERMS
+            if is_blank(cell) or (is_dash(cell) and may_be_dash):
                 continue
             word = as_word(cell)
             meaning = self._meaning(column, word, home)
             if meaning and OTHER_PRODUCT in meaning and home != "asset_class":
-                self._keep_other_product(rows, column, word, own)
+                self._keep_other_product(rows, Unknown(word, column), own)
             if meaning is None or OTHER_PRODUCT in meaning:
-                self._keep_unknown(rows, column, word, home, own)
+                self._keep_unknown(rows, Unknown(word, column), home, own)
                 continue
             for name in (meaning.keys() & self.rules.fields) - self.columns.set_aside:
                 _give(rows, own, name, meaning[name], column)
-            for row in own if word in VENUE_OF_RIGHT else ():
-                rows.values["venue"][row] = VENUE_OF_RIGHT[word]
+            if word in VENUE_OF_RIGHT:
+                rows.values["venue"][own] = VENUE_OF_RIGHT[word]
 
     def _meaning(self, column: str, word: str, home: str | None) -> Meaning | None:
         if right := DIGITS_UNDER.get(plain_name(column), {}).get(word):
@@ -170,18 +181,18 @@ class RowReader:
             return {"right": right}
         return meaning_of(word, home)
 
-    def _keep_other_product(self, rows: Rows, column: str, word: str, own: list[int]) -> None:
+    def _keep_other_product(self, rows: Rows, unknown: Unknown, own: np.ndarray) -> None:
         if "product" not in self.columns.set_aside:
-            rows.unknown.setdefault(OTHER_PRODUCT, {}).update(dict.fromkeys(own, (word, column)))
+            rows.unknown[OTHER_PRODUCT][own] = unknown
 
     def _keep_unknown(
-        self, rows: Rows, column: str, word: str, home: str | None, own: list[int]
+        self, rows: Rows, unknown: Unknown, home: str | None, own: np.ndarray
     ) -> None:
         if home is None:
-            self.assumed.add(f"the words under '{column}' that are not known are labels")
+            self.assumed.add(f"the words under '{unknown.column}' that are not known are labels")
         elif home in self.rules.fields:
-            known = rows.unknown.setdefault(home, {})
-            known.update({row: (word, column) for row in own if row not in known})
+            kept = rows.unknown[home]
+            kept[own[~kept[own].is_filled]] = unknown
 
     def _doubt_short_rows(self, rows: Rows, chunk: Chunk) -> None:
         """A row that ends early may have been cut, and would then take defaults in silence."""
@@ -197,21 +208,22 @@ class RowReader:
         return worded | {each[0] for name, each in self.columns.of.items() if name in names}
 
 
-def _merged(chunk: Chunk, columns: list[str]) -> list[Any]:
-    cells = chunk.columns[columns[0]]
+def _merged(chunk: Chunk, columns: list[str]) -> Column:
+    cells = chunk.columns[columns[0]].copy()
     for other in columns[1:]:
-        pairs = zip(cells, chunk.columns[other], strict=True)
-        cells = [second if is_blank(first) else first for first, second in pairs]
+        cells.put(chunk.columns[other], ~cells.is_filled | cells.holds(is_blank, cells.is_label))
     return cells
 
 
-def _give(rows: Rows, places: list[int], name: str, value: str, column: str) -> None:
+def _give(rows: Rows, places: np.ndarray, name: str, value: str, column: str) -> None:
     """The surest column was read first, and its word stands."""
     values = rows.values[name]
-    for row in places:
-        if (earlier := values[row]) is None:
-            values[row] = value
-        elif name == "asset_class":
-            values[row] = both_kinds(earlier, value)
-        elif earlier != value and value != "vanilla":
-            rows.doubt(row, f"{name} is {earlier}, though '{column}' says {value}: mend one")
+    is_said = values[places].is_filled
+    values[places[~is_said]] = value
+    if not len(said := places[is_said]):
+        return
+    if name == "asset_class":
+        values[said] = values[said].mapped(lambda earlier: both_kinds(earlier, value))
+    elif value != "vanilla":
+        for row in said[~values[said].among(value)].tolist():
+            rows.doubt(row, f"{name} is {values[row]}, though '{column}' says {value}: mend one")

@@ -1,6 +1,5 @@
 """Tell from the numbers themselves whether strikes are scaled, or prices are in coin."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -38,8 +37,8 @@ class Units(NamedTuple):
     def of(
         cls,
         values: Values,
-        prices: Sequence[float | None],
-        spots: Sequence[float | None],
+        prices: np.ndarray,
+        spots: np.ndarray,
         given: UnitOptions,
         assumed: Assumptions,
         may_be_in_cents: bool = False,
@@ -59,43 +58,39 @@ class Units(NamedTuple):
 
     def apply(self, values: Values) -> None:
         """Scale the strikes, and mark the rows whose prices are `in_coin`."""
-        for row, strike in values.filled("strike") if self.strike_scale != 1 else ():
-            if not values.at("strike_is_certain", row):
-                values["strike"][row] = strike / self.strike_scale
-        for row, _ in values.filled("strike") if self.in_coin is not False else ():
-            values["in_coin"][row] = self.in_coin or _may_be_in_coin(values, row) or None
+        strikes = values["strike"]
+        if self.strike_scale != 1:
+            strikes.put(strikes.numbers / self.strike_scale, ~values["strike_is_certain"].is_true)
+        if self.in_coin is not False:
+            values["in_coin"].put(
+                True, strikes.is_filled & (self.in_coin or _may_be_in_coin(values))
+            )
 
 
-def _may_be_in_coin(values: Values, row: int) -> bool:
-    symbol = values.at("contract", row)
-    return bool(symbol) and symbol.may_be_in_coin and symbol.root in COINS
+def _may_be_in_coin(values: Values) -> np.ndarray:
+    of_coins = values["root"].among(*COINS)
+    return values["contract"].holds(lambda symbol: symbol.may_be_in_coin, of_coins)
 
 
 class _Evidence:
-    def __init__(
-        self, values: Values, prices: Sequence[float | None], spots: Sequence[float | None]
-    ) -> None:
+    def __init__(self, values: Values, prices: np.ndarray, spots: np.ndarray) -> None:
         self.values, self.prices, self.spots = values, prices, spots
+        self.is_priced = abs(prices) > 0
         # A strike that someone typed is in doubt only if a price is at odds with it.
-        self.unsure = [
-            row
-            for row, strike in values.filled("strike")
-            if strike > 0 and not values.at("strike_is_certain", row)
-            if prices[row] or values.at("contract", row)
-        ]
+        is_open = (values["strike"].numbers > 0) & ~values["strike_is_certain"].is_true
+        self.unsure = np.flatnonzero(is_open & (self.is_priced | values["contract"].is_filled))
 
     def are_in_coin(self) -> bool:
         """In coin a call is worth under one, and a put under its strike over the spot."""
-        listed = (row for row, _ in self.values.filled("contract") if self.prices[row])
-        prices = [self.prices[row] for row in listed if _may_be_in_coin(self.values, row)]
-        return bool(prices) and float(np.quantile(np.array(prices, float), 0.95)) < 5
+        prices = self.prices[self.is_priced & _may_be_in_coin(self.values)]
+        return bool(len(prices) and np.quantile(prices, 0.95) < 5)
 
     def strike_scale(self, may_be_in_cents: bool) -> int:
         """The prices must be too small for the strikes, and so must any spot."""
-        if not self.unsure:
+        if not len(self.unsure):
             return 1
-        columns = self.values["strike"], self.prices, self.spots
-        strikes, prices, spots = (np.array(each, float)[self.unsure] for each in columns)
+        columns = self.values["strike"].numbers, self.prices, self.spots
+        strikes, prices, spots = (each[self.unsure] for each in columns)
         shares = (prices / strikes)[prices > 0]
         if len(shares) and np.quantile(shares, 0.9) > LEAST_PRICE:
             return 1
@@ -110,14 +105,17 @@ class _Evidence:
 
     def _by_parity(self) -> float | None:
         """The scale of the strikes, since a call less its put falls as the strike rises."""
-        values, legs = self.values, {}
-        for row in self.unsure:
-            series = values.at("underlying", row), values.at("date", row), values.at("expiry", row)
-            legs[series, values["strike"][row], values.at("right", row)] = self.prices[row]
+        names = "underlying", "date", "expiry", "strike", "right"
+        priced = self.unsure[self.is_priced[self.unsure]]
+        terms = zip(*(self.values[name][priced] for name in names), strict=True)
+        legs = {
+            (tuple(series), strike, right): price
+            for (*series, strike, right), price in zip(terms, self.prices[priced], strict=True)
+        }
         spreads = [
             (series, strike, call - put)
             for (series, strike, right), call in legs.items()
-            if right == "call" and call and (put := legs.get((series, strike, "put")))
+            if right == "call" and (put := legs.get((series, strike, "put")))
         ]
         slopes = [
             (one[2] - other[2]) / (other[1] - one[1])

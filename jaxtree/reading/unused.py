@@ -11,7 +11,7 @@ import numpy as np
 from jaxtree.io.cells import Notation, is_number
 from jaxtree.io.sheets import plain_name, without_count
 from jaxtree.io.tables import CHUNK_ROWS, Chunk
-from jaxtree.reading.columns import Columns, filled_cells
+from jaxtree.reading.columns import Columns, different_cells, filled_cells
 from jaxtree.reading.fields import TERMS
 from jaxtree.reading.headers import fields_named, listed_headers
 from jaxtree.reading.rules import BOOK, POSITIONS, Rules
@@ -89,7 +89,7 @@ class UnusedColumns:
     def _has_a_value(self, column: str) -> bool:
         if len(self.sample.numbers) >= CHUNK_ROWS:  # it may have one further down
             return True
-        cells = filled_cells(self.sample.columns[column], None)
+        cells = different_cells(self.sample.columns[column])
         return any(
             cell != [] and str(cell).lower().strip("0.%") not in ("", "false") for cell in cells
         )
@@ -174,7 +174,7 @@ def _by_cells(sample: Chunk, columns: list[str], names: list[str]) -> dict[str, 
     cells = {column: list(filled_cells(sample.columns[column])) for column in columns}
     notation, found = Notation(".", day_first=False), {}
     numbers = {
-        column: np.array(notation.column("number", sample.columns[column]).values, float)
+        column: notation.column("number", sample.columns[column]).values.numbers
         for column, own in cells.items()
         if own and all(map(is_number, own))
     }

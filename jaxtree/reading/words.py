@@ -1,11 +1,11 @@
 """The words that cells use for a right, a style, a side, a product or a kind of asset."""
 
 import re
-from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
 from jaxtree.io.cells import Notation, is_blank, is_dash
+from jaxtree.io.column import Column
 
 STOCK, FUTURES, OPTION, ON_FUTURES, CASH = "stock", "futures", "option", "option on futures", "cash"
 TOTAL = "total"  # the kind of a row that only adds up others
@@ -140,11 +140,13 @@ def value_of(field: str, cell: Any) -> str:
     return (meaning_of(word, field) or {}).get(field, word)
 
 
-def field_of_all(cells: Iterable[Any], letters: bool = True) -> str | None:
+def field_of_all(cells: Column, letters: bool = True) -> str | None:
     """The field that every filled cell of a column has a word of, if there is one."""
     fields = ["right", "side", "exercise", "product"]
     seen = set()
-    for cell in cells:
+    if cells.is_number.any():
+        return None
+    for cell in cells.distinct():
         if is_blank(cell) or is_dash(cell) or (word := as_word(cell)) in seen:
             continue
         seen.add(word)

@@ -74,7 +74,7 @@ def precompile(
 def _work_of(source: Any, options: dict[str, Any]) -> Iterator[_Work]:
     table = open_book(source, **options)
     for chunk, values, outcome in table.parsed():
-        for _, book in table.trades(values, range(len(chunk.numbers)), outcome):
+        for _, book in table.trades(values, outcome):
             yield from _price_and_greeks(book)
         for failure in outcome.remarks(table.table.name, chunk)[0]:
             table.warn(f"nothing is compiled for {failure}")

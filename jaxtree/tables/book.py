@@ -1,8 +1,7 @@
 """An open table of trades: its columns, its defaults and its clock."""
 
 import os
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +15,7 @@ from jaxtree.core.checks import InputError, InputWarning
 from jaxtree.core.clock import Clock, date_if_midnight, has_time
 from jaxtree.engine.trade import Trade
 from jaxtree.io.cells import Notation
+from jaxtree.io.column import Column, rows_by
 from jaxtree.io.messages import listed
 from jaxtree.io.sheets import has_figure
 from jaxtree.io.tables import Chunk, ReadOptions, Table, read_tables
@@ -76,14 +76,14 @@ class Book:
     def parsed(self) -> Iterator[Parsed]:
         for chunk in self.table.chunks():
             parsed = self._read(chunk)
-            self.complete(parsed, range(len(chunk.numbers)))
+            self.complete(parsed)
             self.assumed.tell()
             yield parsed
         self.completion.refuse_unknown_tickers()
 
     def read_whole(self) -> Parsed:
         """With times as they were written, until the caller has it `complete`."""
-        if (chunk := next(self.table.chunks(whole=True), None)) is None:
+        if not len((chunk := self.table.whole()).numbers):
             raise InputError(f"{self.table.name} has a header but no rows")
         return self._read(chunk)
 
@@ -91,35 +91,31 @@ class Book:
         rows = self.reader.read(chunk)
         return Parsed(chunk, rows.values, Outcome.of_reading(chunk, rows))
 
-    def complete(self, parsed: Parsed, options: Iterable[int]) -> None:
-        """Settle the terms of the rows that are `options`."""
-        self.completion.complete(parsed.values, list(options), parsed.outcome)
+    def complete(self, parsed: Parsed, options: np.ndarray | bool = True) -> None:
+        """Settle the terms of the rows that are marked as `options`."""
+        are_options = np.broadcast_to(options, parsed.values.count)
+        self.completion.complete(parsed.values, are_options, parsed.outcome)
         for doubt in self.completion.new_doubts():
             self.warn(doubt)
 
     def trades(
-        self, values: dict[str, list[Any]], rows: Iterable[int], outcome: Outcome
+        self, values: Values, outcome: Outcome, wanted: np.ndarray | bool = True
     ) -> list[tuple[np.ndarray, Trade]]:
         """Those rows that share a compiled program, and their trades. Bad ones go to `outcome`."""
-        terms = {name: column for name, column in values.items() if name in TERMS}
-        found = []
-        for clock, own in self._by_calendar(values, rows).items():
+        terms = {name: x for name, x in values.items() if name in TERMS and x.is_filled.any()}
+        rows, found = np.flatnonzero(wanted & outcome.are_sound(values.count)), []
+        for clock, own in self._by_calendar(values["clock"], rows).items():
             # A market's own warnings would repeat those of the cells.
             with clock or nullcontext(), held(InputWarning):
                 kinds = groups(terms, self.defaults, own, outcome)
                 found += [(places, in_rows(trades, len(places))) for places, trades in kinds]
         return found
 
-    def _by_calendar(
-        self, values: dict[str, list[Any]], rows: Iterable[int]
-    ) -> dict[Clock | None, Iterable[int]]:
+    def _by_calendar(self, clocks: Column, rows: np.ndarray) -> dict[Clock | None, np.ndarray]:
         """On business days a market carries the holidays of its clock."""
-        if "clock" not in values or not self.completion.timing.counts_business_days:
+        if not self.completion.timing.counts_business_days:
             return {self.clock: rows}
-        found: dict[Clock | None, list[int]] = defaultdict(list)
-        for row in rows:
-            found[values["clock"][row]].append(row)
-        return dict(found)
+        return {clock: rows[places] for (clock,), places in rows_by(clocks[rows]).items()}
 
     def warn(self, doubt: str) -> None:
         self.warnings.append(doubt)
@@ -207,21 +203,23 @@ def _on_one_date(
                 assumed.add(f"it is {stamp:%Y-%m-%d}, as the title says", "--as-of")
             return Timing(stamp, timing.conventions)
         return timing
-    rows, place = table.all_rows(), table.header.index(column)
-    cells = [cells[place] if place < len(cells) else None for _, cells, _ in rows]
-    stamps = [x and date_if_midnight(x) for x in notation.column("stamp", cells).values]
-    days, wanted = sorted({x.isoformat()[:10] for x in stamps if x}), str(timing.as_of)[:10]
+    rows = table.whole()
+    stamps = notation.column("stamp", rows.columns[column]).values.mapped(date_if_midnight)
+    days, wanted = (
+        sorted({x.isoformat()[:10] for x in stamps.distinct() if x}),
+        str(timing.as_of)[:10],
+    )
     if len(days) > 1 and wanted not in days:
         raise InputError(
             f"{table.name} is of several dates: choose among {listed(days)} with --as-of"
         )
     if len(days) > 1:
-        rows = [row for row, x in zip(rows, stamps, strict=True) if not x or str(x)[:10] == wanted]
+        rows = rows.only(~stamps.holds(lambda stamp: str(stamp)[:10] != wanted))
         assumed.add("the rows of other dates are not wanted", "--as-of")
     elif days and timing.as_of and wanted not in days:
         table.warn(f"--as-of is {wanted}, but its prices are of {days[0]}")
-    table.rows = iter(rows)
-    latest = max(filter(None, stamps), key=str, default=None)
+    table.unread = iter([rows])
+    latest = max(filter(None, stamps.distinct()), key=str, default=None)
     return Timing(timing.as_of or latest, timing.conventions)
 
 

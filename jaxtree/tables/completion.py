@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxtree.core.clock import Clock
 from jaxtree.io.cells import Payment
+from jaxtree.io.column import Column, combined
 from jaxtree.io.dates import When
 from jaxtree.io.messages import listed
 from jaxtree.markets.curves import Curve
 from jaxtree.reading.assumptions import Assumptions
 from jaxtree.reading.conventions import NEEDS_FORWARD, Conventions
-from jaxtree.reading.instruments import series_at
 from jaxtree.reading.mistakes import read_flag
 from jaxtree.reading.rows import Values
 from jaxtree.reading.timing import Timing, coming_dividends
@@ -74,7 +74,7 @@ def _as_fields(paid: list[Payment], clock: Clock | None, given: dict[str, Any]) 
 
 
 class Completion:
-    """The rows' values gain a `clock` each, unless all have the book's own."""
+    """The rows' values gain a `clock` each. `options` marks those that are options."""
 
     def __init__(
         self, flags: Flags, timing: Timing, units: UnitOptions, assumed: Assumptions
@@ -86,8 +86,11 @@ class Completion:
         self.tickers: set[str] = set()
         self.served: dict[str, set[str]] = {flag: set() for flag in flags.for_one.values()}
 
-    def complete(self, values: Values, options: list[int], outcome: Outcome) -> None:
-        self._fill_clocks(values)
+    def complete(self, values: Values, options: np.ndarray, outcome: Outcome) -> None:
+        stamps = (
+            values["date"] if self.timing.as_of is None else Column.repeated(None, values.count)
+        )
+        values["clock"] = combined(self.timing.clock, values["venue"], stamps)
         self._fill_by_ticker(values, options)
         self._apply_units(values)
         self._fill_conventions(values, options, outcome)
@@ -105,92 +108,84 @@ class Completion:
         refuse_unknown("--spot", self.flags.spots, self.tickers)
         refuse_unknown("--dividend", self.flags.dividends, self.tickers)
 
-    def _fill_clocks(self, values: Values) -> None:
-        dated = self.timing.as_of is None and "date" in values
-        if dated or any(values.get("venue", ())):
-            pairs = zip(values["date"], values["venue"], strict=True)
-            values["clock"] = [self.timing.clock(venue, stamp) for stamp, venue in pairs]
-
-    def _fill_by_ticker(self, values: Values, options: list[int]) -> None:
+    def _fill_by_ticker(self, values: Values, options: np.ndarray) -> None:
         flags, names = self.flags, values["underlying"]
-        self.tickers |= set(names) & {*flags.spots, *flags.dividends}
-        for row, name in values.filled("underlying") if flags.spots else ():
-            if values["spot"][row] is None:
-                values["spot"][row] = flags.spots.get(name)
+        self.tickers |= set(names.distinct()) & {*flags.spots, *flags.dividends}
+        values["spot"].fill(names.mapped(flags.spots.get))
         if flags.dividends:
             self._fill_dividends(values, options)
-        for row, name in values.filled("underlying") if "spot" in flags.for_one else ():
-            self._note_served("spot", name if values.at("spot", row) is None else None)
-        for row in options if "vol" in flags.for_one else ():
-            self._note_served("vol", names[row])
+        self._note_served("spot", names[~values["spot"].is_filled])
+        self._note_served("vol", names[options])
 
-    def _fill_dividends(self, values: Values, options: list[int]) -> None:
+    def _fill_dividends(self, values: Values, options: np.ndarray) -> None:
         """Those for any underlying are among the defaults, but only on the book's own clock."""
         by_ticker, own_clock = self.flags.dividends, self.timing.clock()
+        names, dividends = values["underlying"], values["dividends"]
+        dividends.fill(names.mapped(by_ticker.get, names.is_true), options)
+        is_served = options & ~dividends.is_filled
+        self._note_served("dividends", names[is_served])
         shared = by_ticker.get(ANY, [])
-        is_default = _can_count(shared, own_clock)
-        for row in (row for row in options if values["dividends"][row] is None):
-            name = values["underlying"][row]
-            if name and name in by_ticker:
-                values["dividends"][row] = by_ticker[name]
-                continue
-            self._note_served("dividends", name)
-            if not is_default or values.at("clock", row) not in (None, own_clock):
-                values["dividends"][row] = shared or None
+        if _can_count(shared, own_clock):
+            is_served &= values["clock"].holds(lambda clock: clock is not own_clock)
+        dividends.put(shared or None, is_served)
 
-    def _note_served(self, field: str, name: str | None) -> None:
+    def _note_served(self, field: str, names: Column) -> None:
         served = self.served.get(self.flags.for_one.get(field, ""))
-        if served is not None and name and len(served) < 100:
-            served.add(name)
+        if served is not None and len(served) < 100:
+            served.update(filter(None, names.distinct()[:100]))
 
     def _apply_units(self, values: Values) -> None:
         if self.units is None:
-            shared = self.flags.defaults.get("spot")
-            shared = shared if isinstance(shared, float) else None
-            spots = [own or shared for own in values["spot"]]
-            self.units = Units.of(values, values["mark"], spots, self.given_units, self.assumed)
+            shared, own = self.flags.defaults.get("spot"), values["spot"]
+            spots = np.where(own.is_true, own.numbers, shared if isinstance(shared, float) else 0)
+            marks = values["mark"].numbers
+            self.units = Units.of(values, marks, spots, self.given_units, self.assumed)
         self.units.apply(values)
 
-    def _fill_conventions(self, values: Values, options: list[int], outcome: Outcome) -> None:
+    def _fill_conventions(self, values: Values, options: np.ndarray, outcome: Outcome) -> None:
         defaults = self.flags.defaults
         if "exercise" not in defaults:
-            self._fill_styles(values, options, outcome)
-        for row in options if values.keys() & {"asset_class", "venue"} else ():
-            said = values.at("underlying_type", row) or defaults.get("underlying_type")
-            if said is None and values.at("asset_class", row) == ON_FUTURES:
-                values["underlying_type"][row] = "futures"
-            elif values.at("venue", row) and series_at(values, row).needs_forward:
-                has_yield = "div_yield" in defaults or values.at("div_yield", row) is not None
-                if not (said == "futures" or has_yield or values.at("spot_is_forward", row)):
-                    outcome.fail(row, "missing", NEEDS_FORWARD.format(values["underlying"][row]))
+            self._fill_styles(values, options & outcome.are_sound(values.count))
+        kinds = values["underlying_type"]
+        if "underlying_type" not in defaults:
+            kinds.fill("futures", options & values["asset_class"].among(ON_FUTURES))
+        is_futures = self._or_default(values, "underlying_type").among("futures")
+        has_yield = values["div_yield"].is_filled | ("div_yield" in defaults)
+        has_forward = is_futures | has_yield | values["spot_is_forward"].is_true
+        lacks_it = options & values["series"].attribute("needs_forward").is_true & ~has_forward
+        outcome.fail_each("missing", values["underlying"].mapped(NEEDS_FORWARD.format, lacks_it))
 
-    def _fill_styles(self, values: Values, options: list[int], outcome: Outcome) -> None:
-        styles = values["exercise"]
-        unsaid = [row for row in options if styles[row] is None and row not in outcome.failed]
-        for row in unsaid if "venue" in values else ():
-            if venue := values["venue"][row]:
-                styles[row] = self.conventions.exercise(venue, series_at(values, row))
-        if any(styles[row] is None for row in unsaid):
+    def _or_default(self, values: Values, name: str) -> Column:
+        column = values[name].copy()
+        default = self.flags.defaults.get(name)
+        column.fill(default if isinstance(default, str | float) else None)
+        return column
+
+    def _fill_styles(self, values: Values, rows: np.ndarray) -> None:
+        styles, venues = values["exercise"], values["venue"]
+        is_listed = rows & ~styles.is_filled & venues.is_filled
+        usual = combined(self.conventions.exercise, venues, values["series"], where=is_listed)
+        styles.put(usual, is_listed)
+        if (rows & ~styles.is_filled).any():
             self.conventions.exercise(None, None)
 
-    def _fill_forwards(self, values: Values, options: list[int]) -> None:
+    def _fill_forwards(self, values: Values, options: np.ndarray) -> None:
         """A forward does not grow. A premium in coin is paid today, as the spot would be."""
-        defaults = self.flags.defaults
-        for row in options if values.keys() & {"spot_is_forward", "in_coin"} else ():
-            own = {name: values.at(name, row) for name in ("spot", "rate", "expiry", "div_yield")}
-            spot, rate, years, div_yield = (
-                defaults.get(name) if value is None else value for name, value in own.items()
-            )
-            if spot is None or rate is None or years is None:
-                continue
-            if values.at("spot_is_forward", row):
-                self.assumed.add("the underlying's price is the forward", "--column spot=")
-                rate = float(zero_rates(rate, np.array(years)))
-                if div_yield is None and values.at("underlying_type", row) != "futures":
-                    values["div_yield"][row] = rate
-                spot *= np.exp(-rate * (values.at("interest_years", row) or years))
-            if values.at("in_coin", row) and values.at("mark", row) is not None:
-                values["mark"][row] *= float(spot)
+        if not values.any_true("spot_is_forward", "in_coin").any():
+            return
+        spot, rate, years = (
+            self._or_default(values, x).numbers for x in ("spot", "rate", "expiry")
+        )
+        if isinstance(curve := self.flags.defaults.get("rate"), Curve):
+            rate = np.where(np.isnan(rate), zero_rates(curve, years), rate)
+        is_known = options & ~np.isnan(spot + rate + years)
+        if (is_forward := is_known & values["spot_is_forward"].is_true).any():
+            self.assumed.add("the underlying's price is the forward", "--column spot=")
+        if "div_yield" not in self.flags.defaults:
+            values["div_yield"].fill(rate, is_forward & ~values["underlying_type"].among("futures"))
+        own = values["interest_years"]
+        coin = spot * np.exp(-rate * np.where(own.is_true, own.numbers, years) * is_forward)
+        values["mark"].put(values["mark"].numbers * coin, is_known & values["in_coin"].is_true)
 
 
 def zero_rates(rate: Any, times: np.ndarray) -> np.ndarray:

@@ -1,12 +1,12 @@
 """The vols that the marks of a book's rows imply."""
 
-from collections.abc import Iterable
-from typing import Any
+from copy import copy
 
 import numpy as np
 
 from jaxtree.core.alerts import held
 from jaxtree.core.checks import AccuracyWarning, InputError
+from jaxtree.io.column import Column
 from jaxtree.measures.implied_vol import implied_vol
 from jaxtree.reading.rows import Values
 from jaxtree.tables.book import Book
@@ -27,21 +27,25 @@ REASONS = {
 def imply_vols(
     book: Book,
     values: Values,
-    rows: Iterable[int],
     outcome: Outcome,
     pricer: Pricer,
+    wanted: np.ndarray | bool = True,
     fall_back: bool = False,
-) -> list[float | None]:
+) -> Column:
     """For those of the rows that have a mark. `values` gets the vols too.
 
     A row with no vol fails, unless it may `fall_back` on the book's default.
     """
-    marks, count = np.array(values["mark"], float), len(values["mark"])
-    implied: list[float | None] = [None] * count
-    vols = values["vol"]
+    marks, vols, implied = (
+        values["mark"].numbers,
+        values["vol"],
+        Column.repeated(None, values.count),
+    )
+    with_no_vol = copy(values)
+    with_no_vol["vol"] = Column.repeated(0.0, values.count)
     # The rows are built again with their vols, and give their warnings and their doubts then.
-    quiet, marked = Outcome(outcome.failed), [row for row in rows if np.isfinite(marks[row])]
-    for places, trades in book.trades(values | {"vol": [0.0] * count}, marked, quiet):
+    quiet = Outcome(outcome.failed)
+    for places, trades in book.trades(with_no_vol, quiet, wanted & np.isfinite(marks)):
         try:
             with held(AccuracyWarning):
                 found = implied_vol(marks[places], *trades[:2], pricer.lattice, mesh=pricer.mesh)
@@ -49,18 +53,15 @@ def imply_vols(
             for row in places:
                 outcome.fail(row, "failed", str(error))
             continue
-        numbers: Any = (
-            np.asarray(found.vol if x is None else x) for x in (None, found.lowest, found.highest)
-        )
-        for row, status, vol, *ends in zip(places, found.status.tolist(), *numbers, strict=True):
-            if status == "ok":
-                implied[row] = vols[row] = float(vol)
-            elif status == "expired":
-                vols[row] = 0.0
+        statuses, is_solved = found.status, np.asarray(found.ok)
+        implied[places[is_solved]] = vols[places[is_solved]] = np.asarray(found.vol)[is_solved]
+        vols[places[statuses == "expired"]] = 0.0
+        for place in np.flatnonzero(~is_solved & (statuses != "expired")).tolist():
+            row, status = places[place], str(statuses[place])
+            ends = (float(x[place]) for x in (found.lowest, found.highest) if x is not None)
+            fault = f"the mark, {marks[row]:g}, {REASONS[status].format(*ends)}"
+            if fall_back:
+                outcome.warn(row, f"{fault}, so --vol is used")
             else:
-                fault = f"the mark, {marks[row]:g}, {REASONS[status].format(*ends)}"
-                if fall_back:
-                    outcome.warn(row, f"{fault}, so --vol is used")
-                else:
-                    outcome.fail(row, status, f"{fault}: check it, or give a vol instead")
+                outcome.fail(row, status, f"{fault}: check it, or give a vol instead")
     return implied

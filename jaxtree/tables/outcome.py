@@ -1,8 +1,11 @@
 """The status and the message of each row."""
 
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
+import numpy as np
+
+from jaxtree.io.column import Column, marked
 from jaxtree.io.tables import Chunk
 from jaxtree.reading.rows import Rows
 from jaxtree.reading.words import TOTAL
@@ -23,9 +26,8 @@ class Outcome:
         outcome = cls()
         for row, fault in chunk.faults.items():
             outcome.fail(row, "unreadable", fault)
-        for row, kind in rows.values.filled("asset_class"):
-            if kind == TOTAL:
-                outcome.fail(row, NOT_A_TRADE, "it is a total")
+        for row in np.flatnonzero(rows.values["asset_class"].among(TOTAL)).tolist():
+            outcome.fail(row, NOT_A_TRADE, "it is a total")
         for row, faults in rows.faults.items():
             for fault in faults.values():
                 outcome.fail(row, "invalid", fault)
@@ -40,9 +42,21 @@ class Outcome:
         earlier = self.warned.get(int(row))
         self.warned[int(row)] = f"{earlier}; {message}" if earlier else message
 
-    def as_columns(self, count: int, for_all: list[str]) -> dict[str, list[Any]]:
+    def fail_each(self, status: str, messages: Column) -> None:
+        """The rows that have a message."""
+        for row, message in messages.filled():
+            self.fail(row, status, message)
+
+    def warn_each(self, messages: Column) -> None:
+        for row, message in messages.filled():
+            self.warn(row, message)
+
+    def are_sound(self, count: int) -> np.ndarray:
+        return ~marked(self.failed, count)
+
+    def as_columns(self, count: int, for_all: list[str]) -> dict[str, Column]:
         """The status and the message of each row. `for_all` has warnings about the whole table."""
-        status, message = ["ok"] * count, ["; ".join(for_all)] * count
+        status, message = Column.repeated("ok", count), Column.repeated("; ".join(for_all), count)
         for row, text in self.warned.items():
             message[row] = "; ".join([text, *for_all])
         for row, (code, text) in self.failed.items():

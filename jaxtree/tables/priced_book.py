@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxtree.arithmetic.base import FLOAT64, Arithmetic
+from jaxtree.io.column import Column
 from jaxtree.lattices.base import Lattice
 from jaxtree.measures.calls import DEFAULT_LATTICE
 from jaxtree.measures.greeks import desk_scales
@@ -76,15 +77,14 @@ def price_book(
 
     def parts() -> Iterator[Part]:
         for chunk, values, outcome in book.parsed():
-            rows = range(len(chunk.numbers))
             columns = {kept[name]: cells for name, cells in chunk.columns.items()}
             parsed = {
                 kept[x[0]]: values[name] for name, x in book.columns.of.items() if name in values
             }
             if implied:
-                columns["implied_vol"] = imply_vols(book, values, rows, outcome, pricer)
-            numbers = {name: np.full(len(rows), None) for name in measures}
-            kinds = book.trades(values, rows, outcome)
+                columns["implied_vol"] = imply_vols(book, values, outcome, pricer)
+            numbers = {name: Column.repeated(None, values.count) for name in measures}
+            kinds = book.trades(values, outcome)
             tasks = [
                 partial(pricer.measure_rows, x, places, measures, outcome) for places, x in kinds
             ]
@@ -92,10 +92,11 @@ def price_book(
                 for name, found in priced.items():
                     # With several assets a Greek is a list.
                     finite = np.isfinite(found).reshape(len(places), -1).all(1)
-                    scaled = (found[finite] * scales.get(name, 1)).tolist()
-                    numbers[name][places[finite]] = np.fromiter(scaled, object)
-            columns |= {name: column.tolist() for name, column in numbers.items()}
-            columns |= outcome.as_columns(len(rows), book.warnings)
+                    scaled = found[finite] * scales.get(name, 1)
+                    numbers[name][places[finite]] = (
+                        scaled if scaled.ndim == 1 else Column.of(scaled.tolist())
+                    )
+            columns |= numbers | outcome.as_columns(values.count, book.warnings)
             yield Part(columns, chunk.numbers, *outcome.remarks(book.table.name, chunk), parsed)
         if mesh is not None and mesh.is_multi_process:
             agree(b"the end of the book")

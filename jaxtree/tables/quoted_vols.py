@@ -12,6 +12,7 @@ from jaxtree.core.alerts import held
 from jaxtree.core.checks import InputError
 from jaxtree.core.clock import Clock
 from jaxtree.core.precision import in_float64
+from jaxtree.io.column import rows_by
 from jaxtree.io.messages import listed, warn
 from jaxtree.io.tables import ReadOptions, read_tables
 from jaxtree.markets.curves import Curve
@@ -23,7 +24,6 @@ from jaxtree.reading.headers import fields_named, is_header
 from jaxtree.reading.rows import Values
 from jaxtree.reading.rules import VOLS
 from jaxtree.tables.book import Book, open_book
-from jaxtree.tables.chains.market import rows_by
 from jaxtree.tables.options import take
 from jaxtree.tables.outcome import Outcome
 
@@ -99,9 +99,8 @@ def read_vols(source: Any, delta_type: str = "spot", **options: Any) -> QuotedVo
     _check_columns(book)
     chunk, values, outcome = parsed = book.read_whole()
     book.defaults["exercise"] = "european"
-    book.complete(parsed, range(values.count))
-    if "expiry" in book.defaults:
-        values["expiry"] = [book.defaults["expiry"] if x is None else x for x in values["expiry"]]
+    book.complete(parsed)
+    values["expiry"].fill(book.defaults.get("expiry"))
     for row in range(len(chunk.numbers)):
         if fault := row not in outcome.failed and _complete(values, row):
             outcome.fail(row, "invalid", fault)
@@ -118,7 +117,7 @@ def read_vols(source: Any, delta_type: str = "spot", **options: Any) -> QuotedVo
     for doubt in doubts[:5]:
         warn(doubt)
     names = "expiry", "strike", "vol", "bid_vol", "ask_vol"
-    arrays: Any = (np.array(values[name], float)[rows] for name in names)
+    arrays: Any = (values[name].numbers[rows] for name in names)
     return QuotedVols._make([market, book.clock, *arrays, failures])
 
 
@@ -219,7 +218,7 @@ def _in_order(
 ) -> list[int]:
     """With a strike for each. Of a call and a put at one strike, that out of the money is kept."""
     strikes, kept = values["strike"], []
-    for (expiry,), places in sorted(rows_by(values["expiry"][row] for row in rows).items()):
+    for (expiry,), places in sorted(rows_by(values["expiry"].numbers[rows]).items()):
         smile = [rows[place] for place in places]
         forward = float(market.spot * market.growth(jnp.asarray(expiry)))
         if by_delta := [row for row in smile if values["delta"][row] is not None]:

@@ -1,21 +1,36 @@
 """Rows of results: part by part for a file of any size, or gathered into one table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
 from importlib.util import find_spec
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxtree.core.arguments import single_choice
 from jaxtree.core.checks import InputError
 from jaxtree.io import frames
+from jaxtree.io.column import Column
 from jaxtree.io.messages import warn
 
 
-class Part(NamedTuple):
-    columns: dict[str, list[Any]]  # one for each name in the header
-    rows: list[int]  # the number of each in its source
+@dataclass
+class Part:
+    cells: dict[str, Column]  # one for each name in the header
+    numbers: np.ndarray  # of the rows, in their source
     failures: list[str]  # each names its row
     warnings: list[str]
-    parsed: dict[str, list[Any]]  # what was read from the cells of some of the input's columns
+    # What was read from the cells of some of the input's columns.
+    parsed: dict[str, Column] = field(default_factory=dict)
+
+    @cached_property
+    def columns(self) -> dict[str, list[Any]]:
+        return {name: column.tolist() for name, column in self.cells.items()}
+
+    @property
+    def rows(self) -> list[int]:
+        return self.numbers.tolist()
 
 
 class Parts(NamedTuple):
@@ -30,23 +45,19 @@ class Parts(NamedTuple):
         if kind not in (None, "dict") and find_spec(str(kind)) is None:
             raise InputError(f"into is '{kind}', which is not installed: run pip install {kind}")
         own = self.frame.implementation.value if self.frame is not None else "dict"
-        columns, rows = self._gathered()
-        # Calls and puts that lay side by side have new rows and columns.
-        if own == "dict" or kind not in (None, own) or len(set(rows)) < len(rows):
-            return frames.new_table(columns, kind or own)
-        return frames.extended(self.frame, rows, columns, self.kept)
-
-    def _gathered(self) -> tuple[dict[str, list[Any]], list[int]]:
-        columns: dict[str, list[Any]] = {name: [] for name in self.header}
-        rows, remarks = [], []
-        for part in self.parts:
-            for name, cells in columns.items():
-                cells += part.columns[name]
-            rows += part.rows
-            remarks += part.failures + part.warnings
-        if remarks:
+        parts = list(self.parts)
+        if remarks := [text for part in parts for text in part.failures + part.warnings]:
             warn(f"{len(remarks):,} rows have a fault or a doubt in `message`, first {remarks[0]}")
-        return columns, rows
+
+        def gathered(names: Iterable[str]) -> dict[str, Column]:
+            return {name: Column.joined([part.cells[name] for part in parts]) for name in names}
+
+        rows = np.concatenate([np.zeros(0, int), *(part.numbers for part in parts)])
+        # Calls and puts that lay side by side have new rows and columns.
+        if own == "dict" or kind not in (None, own) or (np.diff(rows) == 0).any():
+            return frames.new_table(gathered(self.header), kind or own)
+        added = gathered(name for name in self.header if name not in self.kept.values())
+        return frames.extended(self.frame, rows, added, self.kept, self.header)
 
 
 def free_names(header: list[str], added: list[str]) -> dict[str, str]:

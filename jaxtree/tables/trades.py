@@ -1,7 +1,6 @@
 """Turn the values of rows into groups of trades that can be priced together."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,55 +8,54 @@ import numpy as np
 from jaxtree.core.arguments import padded_length
 from jaxtree.core.checks import InputError
 from jaxtree.engine.trade import Trade
+from jaxtree.io.column import Column, alike, rows_by
 from jaxtree.tables.outcome import Outcome
 from jaxtree.tables.products import PADDING, MissingField, build_trade
 
 
 def groups(
-    values: dict[str, list[Any]], defaults: dict[str, Any], rows: Iterable[int], outcome: Outcome
+    values: dict[str, Column], defaults: dict[str, Any], rows: np.ndarray, outcome: Outcome
 ) -> Iterator[tuple[np.ndarray, Trade]]:
     """Rows that share a compiled program, and their trades. Bad rows go to `outcome` instead."""
     names = sorted(values)
-    shapes = [_shapes(name, values[name]) for name in names]
-    found = defaultdict(list)
-    keys = list(zip(*shapes, strict=True))
-    for row in rows:
-        if row not in outcome.failed:
-            found[keys[row] if keys else ()].append(row)
-    for key, members in found.items():
+    shapes = [_shapes(name, values[name][rows]) for name in names]
+    # The first column stands for a table whose flags give every field.
+    for (_, *key), members in rows_by(rows >= 0, *shapes).items():
         shared = {name: shape for name, shape in zip(names, key, strict=True) if shape is not None}
-        yield from _build(shared, values, defaults, np.array(members), outcome)
+        yield from _build(shared, values, defaults, rows[members], outcome)
 
 
-def _shapes(name: str, values: list[Any]) -> list[Any]:
+def _shapes(name: str, values: Column) -> Column:
     """What rows must agree on to be priced together: a name, a length, or just having a value."""
-    kind = type(next((value for value in values if value is not None), None))
-    if kind is str and name != "right":
-        return values
-    if kind is list:
-        return [
-            value and (padded_length(len(value)) if name in PADDING else len(value),)
-            for value in values
-        ]
-    return [None if value is None else True for value in values]
+
+    def shape(value: Any) -> Any:
+        if isinstance(value, list):
+            return (padded_length(len(value)) if name in PADDING else len(value),)
+        return value if isinstance(value, str) and name != "right" else True
+
+    shapes = values.mapped(shape, values.is_label)
+    shapes.put(True, values.is_number)
+    return shapes
 
 
 def _build(
     shared: dict[str, Any],
-    values: dict[str, list[Any]],
+    values: dict[str, Column],
     defaults: dict[str, Any],
     rows: np.ndarray,
     outcome: Outcome,
 ) -> Iterator[tuple[np.ndarray, Trade]]:
     def gather(name: str) -> Any:
-        shape, column = shared[name], values[name]
+        shape, column = shared[name], values[name][rows]
         if isinstance(shape, str):
             return shape
-        if shape is True:
-            return np.array([column[row] for row in rows.tolist()])
-        return np.array(
-            [column[row] + [PADDING.get(name)] * (shape[0] - len(column[row])) for row in rows]
-        )
+        if column.is_number.all():
+            return column.numbers
+        firsts, sets = alike(column)
+        cells = column[firsts].tolist()
+        if shape is not True:
+            cells = [cell + [PADDING.get(name)] * (shape[0] - len(cell)) for cell in cells]
+        return np.array(cells)[sets]
 
     kind = shared.pop("product", "vanilla")
     while len(rows):

@@ -59,8 +59,8 @@ def every_trade(book: Book) -> list[tuple[list[int], Trade]]:
     """Groups of trades, with their row numbers. A format is for every row, so all must be good."""
     found = []
     for chunk, values, outcome in book.parsed():
-        for rows, trades in book.trades(values, range(len(chunk.numbers)), outcome):
-            found.append(([chunk.numbers[row] for row in rows], trades))
+        for rows, trades in book.trades(values, outcome):
+            found.append((chunk.numbers[rows].tolist(), trades))
         failures, doubts = outcome.remarks(book.table.name, chunk)
         if failures:
             raise InputError(failures[0])

@@ -86,7 +86,7 @@ def read(tmp_path):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         chain = Chain(path, ChainTerms(**{"rate": 0.03} | options), Pricer(), fits_yield=True)
         rows.pages = list(chain.pages())
-        return Listing(*map(np.concatenate, zip(*(page.rows for page in rows.pages), strict=True)))
+        return Listing.joined([page.rows for page in rows.pages])
 
     return rows
 

@@ -40,8 +40,8 @@ def read(tmp_path, content, **options):
     path = tmp_path / "book"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     book, found, messages = open_book(path, as_of=TODAY, **options), {}, {}
-    for chunk, values, outcome in book.parsed():
-        for rows, (terms, market, *_) in book.trades(values, range(len(chunk.numbers)), outcome):
+    for _, values, outcome in book.parsed():
+        for rows, (terms, market, *_) in book.trades(values, outcome):
             if hasattr(terms, "right") and hasattr(market, "spot"):
                 columns = (
                     terms.right,
@@ -194,11 +194,8 @@ def test_lists_of_sixty_lengths_make_few_shapes(tmp_path):
     ]
     book = read(tmp_path, json.dumps(trades))[2]
     book = open_book(book.table.name)
-    ((chunk, values, outcome),) = book.parsed()
-    shapes = [
-        str(jax.tree.map(np.shape, trade))
-        for _, trade in book.trades(values, range(len(chunk.numbers)), outcome)
-    ]
+    ((_, values, outcome),) = book.parsed()
+    shapes = [str(jax.tree.map(np.shape, trade)) for _, trade in book.trades(values, outcome)]
     assert len(shapes) <= 9 and not outcome.failed
 
 

@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
-from datetime import UTC, date, datetime, time
+from datetime import UTC, date, datetime, time, timedelta
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxtree.core.checks import InputError
 from jaxtree.core.clock import Moment, date_if_midnight, has_time
 from jaxtree.core.zones import time_and_zone
 from jaxtree.io.cells import Notation, is_blank
+from jaxtree.io.column import Column, combined, joined, marked
 from jaxtree.io.dates import When
 from jaxtree.io.sheets import has_figure, plain_name
 from jaxtree.io.tables import Chunk, Table
@@ -17,9 +19,9 @@ from jaxtree.reading.assumptions import Assumptions
 from jaxtree.reading.chains.sides import Side, fields_of, find_layout, is_field, split_header
 from jaxtree.reading.chains.stamps import are_in_utc, column_with_zone
 from jaxtree.reading.columns import named_columns
-from jaxtree.reading.conventions import Expiry
+from jaxtree.reading.conventions import expiries_of
 from jaxtree.reading.headers import PARENT
-from jaxtree.reading.instruments import OPTIONS, InstrumentReader
+from jaxtree.reading.instruments import OPTIONS, InstrumentReader, settle_series
 from jaxtree.reading.rows import RowReader, Rows, Values, learn_notation
 from jaxtree.reading.rules import CHAIN
 from jaxtree.reading.symbols import is_ticker, read_symbol, ticker
@@ -42,39 +44,49 @@ _KNOWN_WORDS = {
 }
 
 
-@dataclass(slots=True)
-class Quote:
-    row: int
-    kind: str
-    symbol: str
-    underlying: str
-    venue: str
-    right: str | None
-    strike: float | None
-    expiry: Expiry
-    bid: float | None
-    ask: float | None
-    spot: float | None
-    date: Moment | None
-    exercise: str | None
-    rate: float | None
-    div_yield: float | None
-    spot_is_forward: bool
-    in_coin: bool
-    fault: str | None
-    doubt: str
-    unread: dict[str, str]  # why each of the `REPLACEABLE` fields is None
+class Quotes(NamedTuple):
+    """Each field has an entry for each contract. In an array of floats, NaN is a blank."""
+
+    row: np.ndarray
+    kind: Column
+    symbol: Column
+    underlying: Column
+    venue: Column
+    series: Column
+    right: Column
+    strike: np.ndarray
+    expiry: Column  # see `expiries_of`
+    bid: np.ndarray
+    ask: np.ndarray
+    spot: np.ndarray
+    date: Column
+    exercise: Column
+    rate: np.ndarray
+    div_yield: np.ndarray
+    spot_is_forward: np.ndarray
+    in_coin: np.ndarray
+    fault: Column
+    doubt: Column
+    spot_fault: Column  # why it is blank
+    date_fault: Column
 
     @property
-    def is_option(self) -> bool:
-        return self.kind in OPTIONS
+    def is_option(self) -> np.ndarray:
+        return self.kind.among(*OPTIONS)
+
+    @property
+    def needs_clock(self) -> np.ndarray:
+        return self.expiry.holds(lambda expiry: expiry.needs_clock, self.expiry.is_label)
+
+    def take(self, rows: np.ndarray) -> "Quotes":
+        return Quotes._make(column[rows] for column in self)
 
 
 class Page(NamedTuple):
     """Some quotes of one table, and the vendor's own columns for each."""
 
-    quotes: list[Quote]
-    columns: dict[str, list[Any]]
+    quotes: Quotes
+    columns: dict[str, Column]
 
 
 class Given(NamedTuple):
@@ -93,7 +105,7 @@ class QuoteReader:
 
     def __init__(self, table: Table, given: Given, assumed: Assumptions) -> None:
         self.table, self.given, self.assumed = table, given, assumed
-        if not (sample := table.sample()).numbers:
+        if not len((sample := table.sample()).numbers):
             raise InputError(f"{table.name} has a header but no contracts")
         # What the titles and the headings of blocks have said so far.
         self.facts = title_facts(table.titles, given.notation)
@@ -118,15 +130,16 @@ class QuoteReader:
         names = dict.fromkeys(name for side in sides for name in side.kept)
         for chunk in self.table.chunks():
             read = [reader.read(chunk) for reader in self.readers]
-            places = []
-            for place in range(len(chunk.numbers)):
-                if not self._is_heading(chunk, place, read[0].values):
-                    places.append(place)
-                    for side, rows in zip(sides, read, strict=True):
-                        self._fill_in(rows, place, side)
+            is_contract, facts = self._headings(chunk, read[0].values)
+            for side, rows in zip(sides, read, strict=True):
+                self._fill_in(rows, side, facts, is_contract)
             self._apply_units([rows.values for rows in read])
-            quotes = [self._quote(chunk, rows, place) for place in places for rows in read]
-            yield Page(quotes, {name: self._kept(chunk, name, places) for name in names})
+            # A call is followed by the put that lies beside it.
+            starts = len(is_contract) * np.arange(len(sides))
+            order = (np.flatnonzero(is_contract)[:, None] + starts).ravel()
+            by_side = [self._quotes(chunk, rows) for rows in read]
+            quotes = Quotes._make(joined(each)[order] for each in zip(*by_side, strict=True))
+            yield Page(quotes, {name: self._kept(chunk, name)[order] for name in names})
 
     def _first_heading(self, sample: Chunk) -> dict[str, Any]:
         filled = [str(x[0]).strip() for x in sample.columns.values() if not is_blank(x[0])]
@@ -144,10 +157,19 @@ class QuoteReader:
             self.assumed.add("the stamps are in UTC, as the last trades show", "--as-of")
         return in_utc
 
-    def _is_heading(self, chunk: Chunk, place: int, values: Values) -> bool:
+    def _headings(self, chunk: Chunk, values: Values) -> tuple[np.ndarray, Column]:
+        """Which rows are contracts, and for each row the facts that stand above it."""
+        is_contract = np.any([values[name].is_filled for name in ("strike", "ask", "mark")], 0)
+        facts = Column.repeated(self.facts, values.count)
+        for place in np.flatnonzero(~is_contract).tolist():
+            above = self.facts
+            is_contract[place] = not self._is_heading(chunk, place)
+            if self.facts is not above:
+                facts[place:] = self.facts
+        return is_contract, facts
+
+    def _is_heading(self, chunk: Chunk, place: int) -> bool:
         """Whether a row is a repeated header, or a lone cell such as a title or a footer."""
-        if any(values.at(name, place) is not None for name in ("strike", "ask", "mark")):
-            return False
         cells = {name: x[place] for name, x in chunk.columns.items() if not is_blank(x[place])}
         filled = [str(x).strip() for name, x in cells.items() if not name.startswith(PARENT)]
         if place in chunk.faults:
@@ -158,7 +180,7 @@ class QuoteReader:
             return False
         if not has_figure(filled[1:]) and (facts := block_facts(filled[0], self.notation)):
             is_heading = len(filled) == 1 or not self._is_read(cells)
-            self.facts |= facts if is_heading else {}
+            self.facts = self.facts | facts if is_heading else self.facts
             return is_heading
         if len(filled) > 1:
             return False
@@ -170,85 +192,86 @@ class QuoteReader:
         """Whether any but the first is a column of a field, and so more than a note."""
         return any(side.columns.used() & set(list(cells)[1:]) for side in self.layout.sides)
 
-    def _fill_in(self, rows: Rows, place: int, side: Side) -> None:
+    def _fill_in(self, rows: Rows, side: Side, facts: Column, is_contract: np.ndarray) -> None:
         """What is said of many rows serves only where no column has the field."""
         values, columns = rows.values, side.columns
-        values["right"][place] = values["right"][place] or side.right
-        if values["asset_class"][place] is None:
-            has_terms = any(values[name][place] for name in ("right", "strike", "expiry"))
-            is_share = not has_terms and is_ticker(values["symbol"][place] or "")
-            values["asset_class"][place] = (
-                STOCK if is_share and place not in rows.faults else OPTION
-            )
-        if values["asset_class"][place] not in OPTIONS:
-            return
+        values["right"].fill(side.right, is_contract)
+        kinds = values["asset_class"]
+        is_bare = ~(
+            values.any_true("right", "strike", "expiry") | marked(rows.faults, values.count)
+        )
+        kinds.fill(STOCK, values["symbol"].holds(is_ticker, is_bare))
+        kinds.fill(OPTION)
+        is_option = is_contract & kinds.among(*OPTIONS)
         has_expiry = "days" in columns or self.given.expiry is not None
-        for name, fact in self.facts.items():
-            if not (values[name][place] or name in columns or (name == "expiry" and has_expiry)):
-                self._take_fact(values, place, name, fact)
-        if "expiry" in rows.faults.get(place, ()) and self._heading_has_year(rows, place):
-            self._take_fact(values, place, "expiry", self.facts["expiry"])
-            rows.forgive(place, "expiry")
-        if values["expiry"][place] is None and values["days"][place] is None:
-            values["expiry"][place] = self.given.expiry
+        for name in self.facts:
+            if not (name in columns or (name == "expiry" and has_expiry)):
+                self._take_fact(values, name, facts, is_option & ~values[name].is_true)
+        faults = rows.faults_of("expiry")
+        lacks_year = combined(_heading_has_year, facts, faults, where=is_option & faults.is_filled)
+        self._take_fact(values, "expiry", facts, lacks_year.is_true)
+        rows.forgive("expiry", where=lacks_year.is_true)
+        values["expiry"].fill(self.given.expiry, is_option & ~values["days"].is_filled)
 
-    def _take_fact(self, values: Values, place: int, name: str, fact: Any) -> None:
-        values[name][place] = ticker(fact) if name == "underlying" else fact
-        if name == "expiry":
+    def _take_fact(self, values: Values, name: str, facts: Column, where: np.ndarray) -> None:
+        said = facts.mapped(lambda known: known.get(name), where)
+        values[name].put(said.mapped(ticker) if name == "underlying" else said, said.is_filled)
+        if name == "underlying":
+            settle_series(values)
+        if name == "expiry" and said.is_filled.any():
             self.assumed.add("a date above the rows is their expiry", "--expiry")
-
-    def _heading_has_year(self, rows: Rows, place: int) -> bool:
-        """Whether the cell is the heading's date without its year: Mar 20."""
-        if not isinstance(day := self.facts.get("expiry"), date):
-            return False
-        pattern = rf"'({day:%b}\w* 0?{day.day}|0?{day.day}[ -]{day:%b}\w*)'"
-        return bool(re.search(pattern, rows.faults[place]["expiry"], re.I))
 
     def _apply_units(self, sides: list[Values]) -> None:
         if self.units is None:
             both = Values(sum(values.count for values in sides))
             for name in {name for values in sides for name in values}:
-                both[name] = [value for values in sides for value in values[name]]
-            flags = self.given.spots
-            rows = zip(both["underlying"], both["spot"], strict=True)
-            spots = [flags.get(name) or own or flags.get("") for name, own in rows]
-            self.units = Units.of(both, both["ask"], spots, self.given.units, self.assumed, True)
+                both[name] = Column.joined([values[name] for values in sides])
+            spots = both["underlying"].mapped(self.given.spots.get)
+            spots.fill(both["spot"], both["spot"].is_true)
+            spots.fill(self.given.spots.get(""))
+            prices, given = both["ask"].numbers, self.given.units
+            self.units = Units.of(both, prices, spots.numbers, given, self.assumed, True)
         for values in sides:
             self.units.apply(values)
 
-    def _quote(self, chunk: Chunk, rows: Rows, place: int) -> Quote:
+    def _quotes(self, chunk: Chunk, rows: Rows) -> Quotes:
         values = rows.values
-        kind, venue = values["asset_class"][place], values["venue"][place]
-        faults = rows.faults.get(place, {})
-        fault = _fault(values, place, faults) if kind in OPTIONS else None
-        spot = values["spot"][place]
-        return Quote(
-            chunk.numbers[place],
-            kind,
-            values["symbol"][place] or "",
-            values["underlying"][place],
-            venue,
-            values["right"][place] if values["right"][place] in ("call", "put") else None,
-            values["strike"][place],
-            Expiry.at(values, place),
-            values["bid"][place],
-            values["ask"][place],
-            spot if spot and spot > 0 else None,
-            self._stamp(values, place),
-            values["exercise"][place],
-            values["rate"][place],
-            values["div_yield"][place],
-            bool(values["spot_is_forward"][place]) or kind == ON_FUTURES,
-            bool(values["in_coin"][place]),
-            chunk.faults.get(place) or fault,
-            "; ".join(rows.doubts.get(place, ())),
-            {name: faults[name] for name in REPLACEABLE if name in faults},
+        kinds, spots, dates = values["asset_class"], values["spot"].numbers, values["date"]
+        faults, doubts = _faults(rows), Column.repeated(None, values.count)
+        faults[~kinds.among(*OPTIONS)] = None
+        for place, fault in chunk.faults.items():
+            faults[place] = fault
+        for place, texts in rows.doubts.items():
+            doubts[place] = "; ".join(texts)
+        values["symbol"].fill("")
+        times = dates, values["time_of_day"], values["venue"]
+        return Quotes(
+            row=chunk.numbers,
+            kind=kinds,
+            symbol=values["symbol"],
+            underlying=values["underlying"],
+            venue=values["venue"],
+            series=values["series"],
+            right=values["right"],
+            strike=values["strike"].numbers,
+            expiry=expiries_of(values),
+            bid=values["bid"].numbers,
+            ask=values["ask"].numbers,
+            spot=np.where(spots > 0, spots, np.nan),
+            date=combined(self._stamp, *times, where=dates.is_filled),
+            exercise=values["exercise"],
+            rate=values["rate"].numbers,
+            div_yield=values["div_yield"].numbers,
+            spot_is_forward=values["spot_is_forward"].is_true | kinds.among(ON_FUTURES),
+            in_coin=values["in_coin"].is_true,
+            fault=faults,
+            doubt=doubts,
+            spot_fault=rows.faults_of("spot"),
+            date_fault=rows.faults_of("date"),
         )
 
-    def _stamp(self, values: Values, place: int) -> Moment | None:
-        if (stamp := values["date"][place]) is None:
-            return None
-        venue = VENUES[values["venue"][place]]
+    def _stamp(self, stamp: Moment, since_midnight: timedelta | None, at: str) -> Moment:
+        venue = VENUES[at]
         if isinstance(stamp, datetime) and self.stamps_are_utc:
             return stamp.replace(tzinfo=UTC)
         if isinstance(stamp, datetime) and stamp.tzinfo and not venue.always_open:
@@ -257,15 +280,24 @@ class QuoteReader:
             stamp = date_if_midnight(stamp) if has_time(local) else local
         if has_time(stamp):
             return stamp
-        if (since_midnight := values["time_of_day"][place]) is not None:
+        if since_midnight is not None:
             return date_if_midnight(datetime.combine(stamp, time()) + since_midnight)
         named = self.layout.time_of_day
         return datetime.combine(stamp, named) if named else stamp
 
-    def _kept(self, chunk: Chunk, name: str, places: list[int]) -> list[Any]:
-        blank = [None] * len(chunk.numbers)
-        sides = [chunk.columns.get(side.kept.get(name, ""), blank) for side in self.layout.sides]
-        return [cells[place] for place in places for cells in sides]
+    def _kept(self, chunk: Chunk, name: str) -> Column:
+        """The cells of one side, and then those of the other."""
+        blank = Column.repeated(None, len(chunk.numbers))
+        own = (side.kept.get(name, "") for side in self.layout.sides)
+        return Column.joined([chunk.columns.get(column, blank) for column in own])
+
+
+def _heading_has_year(facts: dict[str, Any], fault: str) -> bool:
+    """Whether the bad cell is the heading's date without its year: Mar 20."""
+    if not isinstance(day := facts.get("expiry"), date):
+        return False
+    pattern = rf"'({day:%b}\w* 0?{day.day}|0?{day.day}[ -]{day:%b}\w*)'"
+    return bool(re.search(pattern, fault, re.I))
 
 
 def _venue_of(header: list[str]) -> str:
@@ -280,25 +312,27 @@ def _venue_of(header: list[str]) -> str:
     return US
 
 
-def _fault(values: Values, place: int, faults: dict[str, str]) -> str | None:
-    """The first reason why an option's row cannot be used."""
-    when, days = values["expiry"][place], values["days"][place]
-    needless = (*REPLACEABLE, *["days"] * (when is not None))
-    if unread := [fault for name, fault in faults.items() if name not in needless]:
-        return unread[0]
+def _faults(rows: Rows) -> Column:
+    """For each row, the first reason why it cannot be used as an option."""
+    values, found = rows.values, Column.repeated(None, rows.values.count)
+
+    def refuse(name: str, is_bad: np.ndarray, message: str) -> None:
+        found.fill(values[name].mapped(message.format, is_bad), is_bad)
+
+    for place, faults in rows.faults.items():
+        needless = (*REPLACEABLE, *["days"] * (values["expiry"][place] is not None))
+        found[place] = next((fault for name, fault in faults.items() if name not in needless), None)
     for name, known in _KNOWN_WORDS.items():
-        if (word := values[name][place]) not in (None, *known):
-            return f"{name} is '{word}': give {' or '.join(known)}"
+        is_unknown = ~values[name].among(None, *known)
+        refuse(name, is_unknown, f"{name} is '{{}}': give {' or '.join(known)}")
     for name in ("right", "strike"):
-        if values[name][place] is None:
-            return f"{name} is missing"
-    if when is None and days is None:
-        return "expiry is missing: give --expiry DATE"
-    if isinstance(when, float) and when > _MOST_YEARS:
-        return f"expiry is {when:g}: give a date, or years"
-    if (strike := values["strike"][place]) <= 0:
-        return f"strike is {strike:g}: give a strike above zero"
+        found.fill(f"{name} is missing", ~values[name].is_filled)
+    has_expiry = values["expiry"].is_filled | values["days"].is_filled
+    found.fill("expiry is missing: give --expiry DATE", ~has_expiry)
+    refuse(
+        "expiry", values["expiry"].numbers > _MOST_YEARS, "expiry is {:g}: give a date, or years"
+    )
+    refuse("strike", values["strike"].numbers <= 0, "strike is {:g}: give a strike above zero")
     for name in ("bid", "ask"):
-        if (price := values[name][place]) and price < 0:
-            return f"{name} is {price:g}: give zero or more"
-    return None
+        refuse(name, values[name].numbers < 0, f"{name} is {{:g}}: give zero or more")
+    return found

@@ -1,10 +1,10 @@
 """When a chain's quotes were taken, where the stamp has no zone and so may be in any."""
 
 from datetime import UTC, datetime, timedelta
-from typing import Any
 from zoneinfo import ZoneInfo
 
 from jaxtree.io.cells import Notation
+from jaxtree.io.column import Column
 from jaxtree.io.tables import Chunk
 from jaxtree.reading.columns import Columns
 
@@ -40,7 +40,7 @@ def are_in_utc(sample: Chunk, columns: Columns, notation: Notation, zone: ZoneIn
     return timedelta(0) <= max(stamps).replace(tzinfo=UTC) - latest <= LONGEST_LULL
 
 
-def _timestamps(cells: list[Any], notation: Notation, most: int | None = 50) -> dict[int, datetime]:
+def _timestamps(cells: Column, notation: Notation, most: int | None = 50) -> dict[int, datetime]:
     moments = enumerate(notation.column("stamp", cells[:most]).values)
     return {row: moment for row, moment in moments if isinstance(moment, datetime)}
 

@@ -1,7 +1,5 @@
 """Listed contracts as trades, each in the market of its own underlying and moment."""
 
-from collections import defaultdict
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ from jaxtree.core.checks import InputWarning
 from jaxtree.core.clock import Clock
 from jaxtree.core.terms import SAME_DATE
 from jaxtree.engine.trade import Trade
+from jaxtree.io.column import alike, rows_by
 from jaxtree.markets.closures import Closures
 from jaxtree.markets.curves import Curve
 from jaxtree.markets.dividends import NEVER
@@ -21,14 +20,6 @@ from jaxtree.tables.chains.listing import Listing
 from jaxtree.tables.chains.survey import Survey
 from jaxtree.tables.completion import zero_rates
 from jaxtree.tables.underlyings import ANY
-
-
-def rows_by(*columns: Iterable[Any]) -> dict[tuple[Any, ...], np.ndarray]:
-    """The rows that have each combination of values, in the order of the first of them."""
-    found = defaultdict(list)
-    for row, key in enumerate(zip(*columns, strict=True)):
-        found[key].append(row)
-    return {key: np.array(rows) for key, rows in found.items()}
 
 
 class Markets:
@@ -113,10 +104,12 @@ class Markets:
         return sorted(pair for pair in found if pair[0] <= years + SAME_DATE)
 
     def closures(self, rows: Listing) -> Closures | None:
-        clocks = list(map(self.clock, rows.stamp, rows.venue))
-        if not (clocks[0] and clocks[0].trading):
+        if not self.terms.timing.counts_business_days:
             return None
-        return Closures(*zip(*(clock and clock.closures for clock in clocks), strict=True))
+        firsts, sets = alike(rows.stamp, rows.venue)
+        clocks = map(self.clock, rows.stamp[firsts], rows.venue[firsts])
+        fields = zip(*(clock and clock.closures for clock in clocks), strict=True)
+        return Closures(*(np.array(each)[sets] for each in fields))
 
     def clock(self, stamp: str | None, venue: str) -> Clock | None:
         return self.terms.clock(stamp, venue) if stamp else None

@@ -1,18 +1,20 @@
 """What calls and puts near the money say about the spot and the yield."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxtree.engine.vol_search import BELOW_INTRINSIC, NO_TIME_VALUE, Quote, measure_implied
+from jaxtree.io.column import rows_by
 from jaxtree.io.messages import warn
 from jaxtree.measures.calls import prepare
 from jaxtree.reading.assumptions import Assumptions
 from jaxtree.runtime.run import run
 from jaxtree.tables.chains.listing import NO_SPOT, Listing
-from jaxtree.tables.chains.market import Markets, rows_by
-from jaxtree.tables.chains.store import NEAR_STRIKES
+from jaxtree.tables.chains.market import Markets
+from jaxtree.tables.chains.store import NEAR_STRIKES, SessionName
+from jaxtree.tables.chains.terms import ChainTerms
 from jaxtree.tables.pricer import Pricer
 
 # A spot this far from what put-call parity implies earns a warning.
@@ -29,7 +31,7 @@ class Parity(NamedTuple):
     """Of one underlying on one day. The lists have an entry for each expiry that has a yield."""
 
     spot_factor: float
-    expires: list[str]
+    expires: list[str | float]
     years: list[float]
     yields: list[float]
 
@@ -139,14 +141,14 @@ class ParityCheck:
         self.doubts: dict[str, tuple[str, int]] = {}  # of each kind, the first and how many
         self.assumed = assumed
 
-    def parities(self, pairs: Pairs) -> Iterator[tuple[str, str, Parity]]:
+    def parities(self, pairs: Pairs) -> Iterator[tuple[SessionName, Parity]]:
         expiries, factors = pairs.expiries, np.ones(len(pairs.members))
         sessions = rows_by(expiries.underlying, expiries.day)
         ratios, stale = pairs.spot_ratios(), pairs.has_stale_spot()
         for places in sessions.values():
             # Early exercise and the yield count for least at the first expiry.
             first = places[expiries.years[places].argmin()]
-            factors[places] = self._spot_factor(expiries.take(first), ratios[first], stale[first])
+            factors[places] = self._spot_factor(expiries, first, ratios[first], stale[first])
         pairs.rows = pairs.rows._replace(spot=pairs.rows.spot * factors[pairs.expiry_of_row])
         if self.terms.implies_spot:
             factors *= pairs.allow_for_exercise(list(sessions.values()), factors != 1)
@@ -159,7 +161,7 @@ class ParityCheck:
             factor, places = factors[places[0]], places[np.isfinite(yields[places])]
             places = places[expiries.years[places].argsort()]
             lists = (x[places].tolist() for x in (expiries.expires, expiries.years, yields))
-            yield underlying, day, Parity(factor, *lists)
+            yield (underlying, day), Parity(factor, *lists)
 
     def finish(self) -> None:
         for kind, (first, count) in self.doubts.items():
@@ -170,18 +172,17 @@ class ParityCheck:
         first, earlier = self.doubts.get(kind, (text, 0))
         self.doubts[kind] = first, earlier + count
 
-    def _spot_factor(self, first: Listing, ratio: float, stale: bool) -> float:
-        terms = self.terms
-        if first.spot_is_forward or not np.isfinite(ratio):
+    def _spot_factor(self, expiries: Listing, first: int, ratio: float, stale: bool) -> float:
+        terms, spot = self.terms, expiries.spot[first]
+        if expiries.spot_is_forward[first] or not np.isfinite(ratio):
             return 1.0
         if terms.implies_spot:
             return ratio
-        whose = f" of {first.underlying}" * bool(first.underlying) + f" on {first.day}" * bool(
-            first.day
-        )
-        implied = f"{first.spot * ratio:.{2 if first.spot > 10 else 5}f}"
-        seen = f"the spot{whose} is {first.spot:g}, but put-call parity implies {implied}"
-        if terms.implies_yield and stale and not self.survey.given_spot(first.underlying):
+        name, day = expiries.underlying[first], expiries.day[first]
+        whose = f" of {name}" * bool(name) + f" on {day}" * bool(day)
+        implied = f"{spot * ratio:.{2 if spot > 10 else 5}f}"
+        seen = f"the spot{whose} is {spot:g}, but put-call parity implies {implied}"
+        if terms.implies_yield and stale and not self.survey.given_spot(name):
             self.assumed.add("a spot that no yield fits is stale, and parity replaces it", "--spot")
             if abs(ratio - 1) > PARITY_GAP:
                 self._doubt("spots", f"{seen}, which no yield explains: that is used instead")
@@ -195,23 +196,22 @@ class ParityCheck:
         gaps, allowed, _ = pairs.vol_gaps(np.ones(len(pairs.members), bool))
         if (apart := abs(gaps) > np.maximum(allowed, VOLS_AGREE)).any():
             worst = np.where(apart, abs(gaps), 0).argmax()
-            expiry = pairs.expiries.take(worst)
+            expiry = f"{pairs.expiries.expiry[worst]} {pairs.expiries.underlying[worst]}"
             self._doubt(
                 "expiries",
                 f"call and put vols near the money are {100 * abs(gaps[worst]):.1f} points apart "
-                f"at the expiry {f'{expiry.expiry} {expiry.underlying}'.strip()}, so the forward "
+                f"at the expiry {expiry.strip()}, so the forward "
                 "is off: give --div-yield implied, or check --rate, --dividend and --spot",
                 int(apart.sum()),
             )
 
 
-def with_parity(rows: Listing, parity_of: Any, terms: Any) -> Listing:
+def with_parity(rows: Listing, parities: dict[SessionName, Parity], terms: ChainTerms) -> Listing:
     """With the spots and the yields that were implied."""
     if not (terms.implies_yield or terms.implies_spot):
         return rows
-    for key, places in rows_by(rows.underlying, rows.day).items():
-        found = parity_of(*key)
-        parity = Parity(*found or (1.0, [], [], []))
+    for (underlying, day), places in rows_by(rows.underlying, rows.day).items():
+        parity = parities.get((underlying, day), Parity(1.0, [], [], []))
         rows.spot[places] *= parity.spot_factor
         if terms.implies_spot and parity.spot_factor == 1:
             rows.status[places], rows.spot[places] = NO_SPOT, np.nan

@@ -1,6 +1,5 @@
 """A chain of one underlying at one moment, in memory and in one market, as a fit needs it."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from jaxtree.core.checks import InputError
 from jaxtree.core.clock import Clock
 from jaxtree.core.terms import with_fields
 from jaxtree.engine.trade import Trade
+from jaxtree.io.column import rows_by
 from jaxtree.io.messages import listed, warn
 from jaxtree.markets.closures import Closures
 from jaxtree.markets.curves import Curve
@@ -18,7 +18,6 @@ from jaxtree.measures.price import measure_price
 from jaxtree.reading.venues import is_adjusted
 from jaxtree.tables.chains.chain import Chain
 from jaxtree.tables.chains.listing import Listing
-from jaxtree.tables.chains.market import rows_by
 from jaxtree.tables.chains.vols import remarks
 from jaxtree.tables.pricer import Pricer
 from jaxtree.tables.quoted_vols import QuotedVols
@@ -33,19 +32,19 @@ class Snapshot(NamedTuple):
     @classmethod
     def of(cls, chain: Chain) -> "Snapshot":
         pages = list(chain.pages())
-        rows = Listing(*map(np.concatenate, zip(*(page.rows for page in pages), strict=True)))
-        rows = _of_one_underlying(rows.take(rows.status == ""), chain)
+        rows = Listing.joined([page.rows for page in pages])
+        rows = _of_one_underlying(rows.take(rows.is_sound), chain)
         # Quotes that are stamped seconds apart must not each make a pillar of their own.
         for places in rows_by(rows.expires).values():
             rows.years[places] = rows.years[places].min()
-        last = rows.take(np.argsort(rows.stamp.astype(str))[-1])
-        clock, rate = chain.markets.clock(last.stamp, last.venue), chain.terms.rate
+        last = np.argsort(list(map(str, rows.stamp)))[-1]
+        clock, rate = chain.markets.clock(rows.stamp[last], rows.venue[last]), chain.terms.rate
         market = chain.markets.market(
             _only("spot", rows.spot),
             _only("rate", rows.rate) if rate is None else rate,
             0.0,
             _implied_yields(rows) if chain.terms.implies_yield else np.median(rows.div_yield),
-            chain.markets.dividends_until(last.underlying, clock, rows.years.max()),
+            chain.markets.dividends_until(rows.underlying[last], clock, rows.years.max()),
             Closures(*clock.closures) if clock and clock.closures else None,
         )
         return cls(rows, market, clock, [text for page in pages for text in remarks(page)[0]])
@@ -59,13 +58,10 @@ class Snapshot(NamedTuple):
             Vanilla(signs, strikes, years),
             with_fields(market, vol=np.array([quoted.bids, quoted.asks])),
         )
-        prices = pricer.measure(measure_price, book).price
-        european = partial(Listing, american=0, spot=market.spot)
-        rows = [
-            european(sign=sign, strike=k, bid=bid, ask=ask, years=t, interest_years=t)
-            for sign, k, t, bid, ask in zip(signs, strikes, years, *prices, strict=True)
-        ]
-        return cls(Listing.of(rows), market, quoted.clock, quoted.failures)
+        bids, asks = pricer.measure(measure_price, book).price
+        rows = Listing.blank(len(years))._replace(sign=signs, strike=strikes, bid=bids, ask=asks)
+        rows = rows._replace(years=years, interest_years=years, spot=rows.spot + market.spot)
+        return cls(rows, market, quoted.clock, quoted.failures)
 
     def book(self, places: Any = slice(None)) -> Trade:
         return Trade(self.rows.take(places).options(), self.market)
@@ -90,7 +86,7 @@ def _of_one_underlying(rows: Listing, chain: Chain) -> Listing:
         raise InputError(f"a fit is of one moment: choose among {stamps} with --as-of")
     if adjusted := sorted(set(names) - set(plain)):
         warn(f"the adjusted contracts of {listed(adjusted)} are left out")
-    return rows.take(~np.isin(rows.underlying, adjusted))
+    return rows.take(~rows.underlying.among(*adjusted))
 
 
 def _implied_yields(rows: Listing) -> Curve:

@@ -1,76 +1,75 @@
 """Contracts on disk, so that calls meet their puts wherever they lie in files of any size."""
 
-import json
-import sqlite3
-import weakref
-from collections.abc import Iterable, Iterator
-from itertools import groupby
-from operator import attrgetter
-from typing import Any
+from collections.abc import Iterator
+from typing import TypeAlias
 
-from jaxtree.io.tables import CHUNK_ROWS
+import numpy as np
+
+from jaxtree.io.column import alike, combined, rows_by
+from jaxtree.io.spool import Spool
 from jaxtree.tables.chains.listing import Listing
 
 # How many strikes show the forward of an expiry. Their median outvotes two stale quotes.
 NEAR_STRIKES = 5
 
-_FIELDS = ", ".join(f'"{name}"' for name in Listing._fields)
+# About so many contracts are in memory at a time, while their pairs are looked for.
+BATCH_ROWS = 50_000
 
-# The first call and put of each strike that have a bid. Their prices are closest at the forward.
-_NEAR_PAIRS = f"""
-WITH legs AS (
-    SELECT min(rowid) AS id, underlying, day, expires, strike, sign, bid + ask AS price
-    FROM listings WHERE status = '' AND years > 0 AND bid > 0 AND ask >= bid
-    GROUP BY underlying, day, expires, strike, sign
-), pairs AS (
-    SELECT min(id) AS one, max(id) AS other, row_number() OVER (
-        PARTITION BY underlying, day, expires ORDER BY abs(sum(sign * price)), strike
-    ) AS nearness
-    FROM legs GROUP BY underlying, day, expires, strike HAVING count(*) = 2
-)
-SELECT {_FIELDS} FROM pairs JOIN listings ON listings.rowid IN (one, other)
-WHERE nearness <= {NEAR_STRIKES} ORDER BY underlying, day, expires, strike, sign DESC
-"""
+# An underlying and a day.
+SessionName: TypeAlias = tuple[str, str]
 
 
 class Store:
     def __init__(self) -> None:
-        # With no name, SQLite keeps it in a temporary file, and sorts there too.
-        self.database = sqlite3.connect("", check_same_thread=False)
-        weakref.finalize(self, self.database.close)
-        self.database.executescript(
-            f"PRAGMA journal_mode = OFF; CREATE TABLE listings ({_FIELDS});"
-            "CREATE TABLE parities (underlying, day, found, PRIMARY KEY (underlying, day))"
-        )
-        self.ends = [0]  # of each page
+        self.pages, self.count = Spool[Listing](), 0
+        # For each session, how many of its contracts each page has.
+        self.sessions: dict[SessionName, dict[int, int]] = {}
 
-    def add_page(self, listings: list[Listing]) -> None:
-        marks = ", ".join("?" * len(Listing._fields))
-        self.database.executemany(f"INSERT INTO listings VALUES ({marks})", listings)
-        self.ends.append(self.ends[-1] + len(listings))
-
-    def page(self, index: int) -> Listing | None:
-        query = "SELECT * FROM listings WHERE rowid > ? AND rowid <= ?"
-        rows = self.database.execute(query, self.ends[index : index + 2]).fetchall()
-        return Listing.of(rows) if rows else None
+    def add_page(self, rows: Listing) -> None:
+        for (underlying, day), own in rows_by(rows.underlying, rows.day).items():
+            self.sessions.setdefault((underlying, day), {})[len(self.pages)] = len(own)
+        self.pages.append(rows)
+        self.count += len(rows.row)
 
     def near_pairs(self) -> Iterator[Listing]:
         """Each call is followed by its put. A batch has all of an underlying's day, or none."""
-        batch: list[Listing] = []
-        rows = map(Listing._make, self.database.execute(_NEAR_PAIRS))
-        for _, session in groupby(rows, attrgetter("underlying", "day")):
-            batch += session
-            if len(batch) >= CHUNK_ROWS:
-                yield Listing.of(batch)
-                batch = []
+        for batch in self._batches():
+            pages = sorted({page for name in batch for page in self.sessions[name]})
+            legs = Listing.joined([_with_bids(self.pages[page], batch) for page in pages])
+            if len(places := _nearest_pairs(legs)):
+                yield legs.take(places)
+
+    def _batches(self) -> Iterator[set[SessionName]]:
+        batch: set[SessionName] = set()
+        count = 0
+        for name, pages in self.sessions.items():
+            batch.add(name)
+            count += sum(pages.values())
+            if count >= BATCH_ROWS:
+                yield batch
+                batch, count = set(), 0
         if batch:
-            yield Listing.of(batch)
+            yield batch
 
-    def keep_parities(self, found: Iterable[tuple[str, str, Any]]) -> None:
-        rows = ((underlying, day, json.dumps(x)) for underlying, day, x in found)
-        self.database.executemany("INSERT INTO parities VALUES (?, ?, ?)", rows)
 
-    def parity(self, underlying: str, day: str) -> Any:
-        query = "SELECT found FROM parities WHERE underlying = ? AND day = ?"
-        row = self.database.execute(query, (underlying, day)).fetchone()
-        return row and json.loads(row[0])
+def _with_bids(rows: Listing, sessions: set[SessionName]) -> Listing:
+    is_wanted = combined(lambda *name: name in sessions, rows.underlying, rows.day).is_true
+    is_quoted = rows.is_sound & (rows.years > 0) & (rows.bid > 0) & (rows.ask >= rows.bid)
+    return rows.take(np.flatnonzero(is_wanted & is_quoted))
+
+
+def _nearest_pairs(legs: Listing) -> np.ndarray:
+    """Of the first call and put of each strike, those whose prices are closest: at the forward."""
+    series = alike(legs.underlying, legs.day, legs.expires).sets
+    order = np.lexsort((legs.sign < 0, legs.strike, series))
+    same_strike = (np.diff(series[order]) == 0) & (np.diff(legs.strike[order]) == 0)
+    strike_number = np.cumsum(np.r_[True, ~same_strike])
+    first_of_strike = np.flatnonzero(np.r_[True, ~same_strike])
+    first_puts = 1 + np.flatnonzero(same_strike & (np.diff(legs.sign[order]) < 0))
+    calls, puts = order[first_of_strike[strike_number[first_puts] - 1]], order[first_puts]
+
+    prices, own = legs.bid + legs.ask, series[calls]
+    by_nearness = np.lexsort((abs(prices[calls] - prices[puts]), own))
+    nearness = np.arange(len(own)) - np.searchsorted(own, own)
+    chosen = np.sort(by_nearness[nearness < NEAR_STRIKES])
+    return np.column_stack([calls[chosen], puts[chosen]]).ravel()

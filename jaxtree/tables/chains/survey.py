@@ -4,10 +4,13 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 
+import numpy as np
+
 from jaxtree.core.checks import InputError
-from jaxtree.core.clock import Clock, has_time
+from jaxtree.core.clock import Clock, Moment, has_time
+from jaxtree.io.column import Column, combined, rows_by
 from jaxtree.io.messages import listed, warn
-from jaxtree.reading.chains.quotes import Quote
+from jaxtree.reading.chains.quotes import Quotes
 from jaxtree.reading.venues import US, VENUES, is_adjusted
 from jaxtree.reading.words import ON_FUTURES, STOCK
 from jaxtree.tables.chains.terms import ChainTerms
@@ -26,7 +29,18 @@ class Session:
     first: Clock | None
     last: Clock | None
     venue: str
-    spots: set[float] = field(default_factory=set)  # up to two of them
+    spots: set[float] = field(default_factory=set)  # enough of them to show if they differ
+
+    def add(self, clock: Clock | None, spots: np.ndarray) -> None:
+        if clock and self.first and self.last:
+            self.first = min(self.first, clock, key=lambda each: each.now)
+            self.last = max(self.last, clock, key=lambda each: each.now)
+        if len(self.spots) < 2 and len(spots := spots[spots > 0]):
+            self.spots |= {float(spots.min()), float(spots.max())}
+
+
+def _day_of(clock: Clock) -> date:
+    return clock.now.date()
 
 
 class Survey:
@@ -39,23 +53,23 @@ class Survey:
         self.lacks_rates = self.all_on_futures = True
         self.share_prices: dict[tuple[str, date | None], set[float]] = defaultdict(set)
 
-    def add(self, quote: Quote) -> None:
-        if quote.kind == STOCK and quote.bid and quote.ask:
-            self.share_prices[self._key(quote)].add((quote.bid + quote.ask) / 2)
-        if quote.fault or not quote.is_option:
-            return
-        clock = self._own_clock(quote)
-        key = self._key(quote)
-        if (session := self.sessions.get(key)) is None:
-            session = self.sessions[key] = Session(clock, clock, quote.venue)
-        if clock and session.first and session.last:
-            session.first = min(session.first, clock, key=lambda each: each.now)
-            session.last = max(session.last, clock, key=lambda each: each.now)
-        if quote.spot and len(session.spots) < 2:
-            session.spots.add(quote.spot)
-        self.needs_date |= quote.expiry.needs_clock
-        self.lacks_rates &= quote.rate is None
-        self.all_on_futures &= quote.kind == ON_FUTURES
+    def add(self, quotes: Quotes) -> None:
+        clocks, names = self._own_clocks(quotes), quotes.underlying
+        days = clocks.mapped(_day_of)
+        shares = quotes.kind.among(STOCK) & (abs(quotes.bid * quotes.ask) > 0)
+        mids = (quotes.bid + quotes.ask)[shares] / 2
+        for name, day, price in rows_by(names[shares], days[shares], mids):
+            self.share_prices[name, day].add(price)
+
+        sound = quotes.is_option & ~quotes.fault.is_filled
+        spots = quotes.spot[sound]
+        alike = rows_by(names[sound], clocks[sound], quotes.venue[sound])
+        for (name, clock, venue), rows in alike.items():
+            key = name, clock and _day_of(clock)
+            self.sessions.setdefault(key, Session(clock, clock, venue)).add(clock, spots[rows])
+        self.needs_date |= quotes.needs_clock[sound].any()
+        self.lacks_rates &= np.isnan(quotes.rate[sound]).all()
+        self.all_on_futures &= quotes.kind.among(ON_FUTURES)[sound].all()
 
     def settle(self) -> None:
         terms, found = self.terms, sorted({name for name, _ in self.sessions})
@@ -84,48 +98,55 @@ class Survey:
         terms.settle_rate(self.sole_clock, len(self.days) > 1)
         self._warn_of_closed_market()
 
-    def is_chosen(self, quote: Quote) -> bool:
+    def are_chosen(self, quotes: Quotes) -> np.ndarray:
         """A row that is in doubt stays, to be reported."""
-        if quote.underlying and self.terms.underlying not in (None, quote.underlying):
-            return False
-        if self.as_of is None or (own := self._own_clock(quote)) is None:
-            return True
-        given = self.terms.clock(self.as_of, quote.venue).now
-        if self.is_intraday and has_time(self.as_of):
-            return abs(own.now - given) < timedelta(minutes=1)
-        return not self.selects or own.now.date() == given.date()
+        return combined(self._is_chosen, quotes.underlying, quotes.date, quotes.venue).is_true
 
-    def clock(self, quote: Quote) -> Clock | None:
-        own = self._own_clock(quote)
+    def _is_chosen(self, underlying: str, stamp: Moment | None, venue: str) -> bool:
+        if underlying and self.terms.underlying not in (None, underlying):
+            return False
+        if self.as_of is None or stamp is None:
+            return True
+        own, given = (self.terms.clock(moment, venue).now for moment in (stamp, self.as_of))
+        if self.is_intraday and has_time(self.as_of):
+            return abs(own - given) < timedelta(minutes=1)
+        return not self.selects or own.date() == given.date()
+
+    def clocks(self, quotes: Quotes) -> Column:
+        is_unread = quotes.date_fault.is_filled
+        return combined(self._clock, self._own_clocks(quotes), quotes.venue, is_unread)
+
+    def _clock(self, own: Clock | None, venue: str, is_unread: bool) -> Clock | None:
         if self.as_of is None:
-            return own or (None if "date" in quote.unread else self.sole_clock)
+            return own or (None if is_unread else self.sole_clock)
         if own is None and self.selects:
             return None
-        given = self.terms.clock(self.as_of, quote.venue)
+        given = self.terms.clock(self.as_of, venue)
         if own is None or has_time(self.as_of) or own.now.date() != given.now.date():
             return given
         # A bare date names the day, and leaves a quote from before its close as it is.
-        return own if own.now < given.now or VENUES[quote.venue].always_open else given
+        return own if own.now < given.now or VENUES[venue].always_open else given
 
     def given_spot(self, underlying: str) -> float | None:
         spots = self.terms.spots
         return spots.get(underlying) or (spots.get(ANY) if self.is_served(underlying) else None)
 
-    def sole_spot(self, quote: Quote) -> float | None:
-        """For a row that leaves it blank, if all the others of its day agree."""
-        session = self.sessions.get(self._key(quote))
-        return min(session.spots) if session and len(session.spots) == 1 else None
+    def sole_spots(self, quotes: Quotes, where: np.ndarray) -> Column:
+        """For rows that leave it blank, if all the others of their day agree."""
+
+        def sole_spot(underlying: str, stamp: Moment | None, venue: str) -> float | None:
+            day = stamp and _day_of(self.terms.clock(stamp, venue))
+            session = self.sessions.get((underlying, day))
+            return min(session.spots) if session and len(session.spots) == 1 else None
+
+        return combined(sole_spot, quotes.underlying, quotes.date, quotes.venue, where=where)
 
     def is_served(self, underlying: str) -> bool:
         """Whether an option that names no underlying is meant for this one."""
         return not (is_adjusted(underlying) and self.underlyings != [underlying])
 
-    def _own_clock(self, quote: Quote) -> Clock | None:
-        return self.terms.clock(quote.date, quote.venue) if quote.date else None
-
-    def _key(self, quote: Quote) -> tuple[str, date | None]:
-        own = self._own_clock(quote)
-        return quote.underlying, own.now.date() if own else None
+    def _own_clocks(self, quotes: Quotes) -> Column:
+        return combined(self.terms.clock, quotes.date, quotes.venue, where=quotes.date.is_filled)
 
     def _given_clock(self) -> Clock:
         return self.terms.clock(self.as_of, next((x.venue for x in self.sessions.values()), US))

@@ -14,6 +14,7 @@ from jaxtree.core.terms import batch_shape
 from jaxtree.engine.trade import Trade
 from jaxtree.engine.vol_guess import with_vol
 from jaxtree.engine.vol_search import Quote, measure_implied
+from jaxtree.io.column import Column
 from jaxtree.lattices.base import Lattice
 from jaxtree.measures.calls import DEFAULT_LATTICE, prepare
 from jaxtree.measures.greeks import MeasureGreeks, desk_scales
@@ -77,9 +78,9 @@ def chain_vols(
     def parts() -> Iterator[Part]:
         for page in chain.pages():
             columns = _results(page.rows, chain, pricer, scales)
-            blank = [None] * len(page.rows.row)
+            blank = Column.repeated(None, len(page.rows.row))
             columns |= {name: page.vendors.get(theirs, blank) for theirs, name in kept.items()}
-            yield Part(columns, page.rows.row.tolist(), *remarks(page), {})
+            yield Part(columns, page.rows.row, *remarks(page))
 
     return Parts([*COLUMNS, *kept.values()], parts(), kept, chain.frame).into(into)
 
@@ -97,8 +98,8 @@ def _get_ready(pricer: Pricer, sample: Trade) -> None:
 def remarks(page: ChainPage) -> tuple[list[str], list[str]]:
     """The failures and the warnings. A quote that merely has no vol is neither."""
     rows = page.rows
-    failed = rows.status == INVALID
-    doubted = ~failed & (rows.message != "") & ~(rows.bid > rows.ask)
+    failed = rows.status.among(INVALID)
+    doubted = ~failed & rows.message.is_true & ~(rows.bid > rows.ask)
     failures, doubts = (
         [f"{page.source}, row {rows.row[k]}: {rows.message[k]}" for k in np.flatnonzero(marked)]
         for marked in (failed, doubted)
@@ -120,23 +121,23 @@ def implied_vols(
 
 def _results(
     rows: Listing, chain: Chain, pricer: Pricer, scales: dict[str, float]
-) -> dict[str, list[Any]]:
+) -> dict[str, Column]:
     """It also fills in the status and the message of `rows`."""
     numbers = {name: np.full(len(rows.row), np.nan) for name in ("forward", *VOLS, *GREEKS)}
-    rows.message[(rows.bid > rows.ask) & (rows.status == "")] = "the bid is above the ask"
-    if len(places := np.flatnonzero(rows.status == "")):
+    rows.message[(rows.bid > rows.ask) & rows.is_sound] = "the bid is above the ask"
+    if len(places := np.flatnonzero(rows.is_sound)):
         sound = rows.take(places)
         numbers["forward"][places] = chain.markets.forward(sound)
         prices = np.array([sound.mid, sound.bid, sound.ask])
         vols, statuses, errors = implied_vols(chain.markets.book(sound), pricer, prices)
-        rows.status[places] = statuses[0].tolist()
+        rows.status[places] = statuses[0]
         for name, values in zip(VOLS, vols, strict=True):
             numbers[name][places] = values
         # A doubt about the mid's price comes with its Greeks.
         for row, error in zip(places.tolist(), errors[1:].max(0), strict=True):
             if error:
                 _remark(rows, row, f"the price at the bid's or ask's vol may be off by {error:.2g}")
-    if len(places := np.flatnonzero(rows.status == "ok")):
+    if len(places := np.flatnonzero(rows.status.among("ok"))):
         book = chain.markets.book(rows.take(places), numbers["implied_vol"][places])
         found = pricer.measure(MeasureGreeks(), book)
         for name in GREEKS:
@@ -150,19 +151,19 @@ def _remark(rows: Listing, row: int, text: str) -> None:
     rows.message[row] = "; ".join(filter(None, (rows.message[row], text)))
 
 
-def _as_columns(rows: Listing, numbers: dict[str, np.ndarray]) -> dict[str, list[Any]]:
-    numbers |= {name: getattr(rows, name) for name in ("strike", "bid", "ask", "years", "spot")}
-    numbers |= {
-        "mid": np.where(rows.status == INVALID, np.nan, rows.mid),
-        "div_yield": rows.div_yield,
+def _as_columns(rows: Listing, numbers: dict[str, np.ndarray]) -> dict[str, Column]:
+    own = ("symbol", "strike", "expiry", "bid", "ask", "years", "status", "message", "underlying")
+    columns = numbers | {name: getattr(rows, name) for name in (*own, "spot", "div_yield")}
+    columns["mid"] = np.where(rows.status.among(INVALID), np.nan, rows.mid)
+    return {name: Column.of(cells) for name, cells in columns.items()} | {
+        "right": _named(rows.sign, {1: "call", -1: "put"}),
+        "exercise": _named(rows.american, {1: "american", 0: "european"}),
+        "date": rows.stamp,
     }
-    columns = {
-        name: [None if x != x else x for x in each.tolist()] for name, each in numbers.items()
-    }
-    for name in ("symbol", "expiry", "status", "message", "underlying"):
-        columns[name] = getattr(rows, name).tolist()
-    return columns | {
-        "right": [{1: "call", -1: "put"}.get(sign) for sign in rows.sign.tolist()],
-        "exercise": [{1: "american", 0: "european"}.get(x) for x in rows.american.tolist()],
-        "date": rows.stamp.tolist(),
-    }
+
+
+def _named(numbers: np.ndarray, names: dict[int, str]) -> Column:
+    column = Column.repeated(None, len(numbers))
+    for number, name in names.items():
+        column[numbers == number] = name
+    return column

@@ -11,10 +11,10 @@ from jaxtree.tables.book import Parsed
 def rows_set_aside(parsed: Parsed) -> dict[int, str]:
     """Why each is no position: a statement also has cash, totals, headings, notes and lots."""
     chunk, values, outcome = parsed
-    has_summaries = "summary" in values.get("detail", ())
-    found = {}
+    has_summaries = values["detail"].among("summary").any()
+    found, with_terms = {}, has_terms(values)
     for row in (row for row in range(values.count) if row not in chunk.faults):
-        is_option = has_terms(values, row) or _names_an_option(values, row)
+        is_option = with_terms[row] or _names_an_option(values, row)
         is_unpriced = not is_option and values["mark"][row] is None
         if has_summaries and values["detail"][row] == "lot":
             found[row] = "it is a lot of a position that has its own row"
@@ -31,7 +31,7 @@ def _names_an_option(values: Values, row: int) -> bool:
 
 def take_headings(values: Values, set_aside: dict[int, str]) -> None:
     """Where options do not name their underlying, a ticker on a row of its own heads them."""
-    if all(values["underlying"][row] for row, _ in values.filled("contract")):
+    if all(values["underlying"][row] for row, _ in values["contract"].filled()):
         return
     heading = ""
     for row in range(values.count):
@@ -45,7 +45,7 @@ def take_headings(values: Values, set_aside: dict[int, str]) -> None:
 def settle_kinds(parsed: Parsed, rows: list[int], has_strike: bool) -> None:
     """A row with no terms of an option, and nothing else that is unlike a stock's, is a stock."""
     _, values, outcome = parsed
-    kinds = values["asset_class"]
+    kinds, with_terms = values["asset_class"], has_terms(values) | values.any_true("expiry", "days")
     for row in rows:
         if word := values["unknown_asset_class"][row]:
             outcome.fail(
@@ -54,7 +54,7 @@ def settle_kinds(parsed: Parsed, rows: list[int], has_strike: bool) -> None:
             kinds[row] = None
         elif kinds[row] is not None:
             continue
-        elif has_strike or has_terms(values, row) or values["expiry"][row] or values["days"][row]:
+        elif has_strike or with_terms[row]:
             kinds[row] = OPTION
         elif _is_like_a_stock(values, row):
             kinds[row] = STOCK

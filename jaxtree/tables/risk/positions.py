@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxtree.core.clock import Clock
 from jaxtree.io.cells import Notation
+from jaxtree.io.column import marked
 from jaxtree.io.messages import listed
-from jaxtree.reading.instruments import LINEAR, OPTIONS
+from jaxtree.reading.instruments import LINEAR, OPTIONS, settle_series
 from jaxtree.reading.rules import POSITIONS
 from jaxtree.reading.words import FUTURES
 from jaxtree.tables.book import open_book
@@ -49,21 +50,23 @@ class Positions:
         if not any(name in book.columns for name in ("mark", "ask")):
             self._take_marks_from_values(set(sizes.unsized))
         self._take_spots_from_marks(linear, held)
-        book.complete(parsed, held)
+        are_held = marked(held, values.count)
+        settle_series(values)
+        book.complete(parsed, are_held)
         book.completion.refuse_unknown_tickers()
         refuse_unknown("--multiplier", multipliers, self.underlyings)
         self._require_one_spot([*linear, *held])
         book.assumed.tell()
 
         has_market = options.get("market") is not None
-        unknown = [row for row in held if values["vol"][row] is None and not has_market]
+        unknown = are_held & ~values["vol"].is_filled & (not has_market)
         falls_back = "vol" in book.defaults
-        self.implied_vols = imply_vols(book, values, unknown, self.outcome, pricer, falls_back)
-        self.options = book.trades(values, held, self.outcome)
+        self.implied_vols = imply_vols(book, values, self.outcome, pricer, unknown, falls_back)
+        self.options = book.trades(values, self.outcome, are_held)
         self.linear = np.array([row for row in linear if row not in self.outcome.failed], int)
 
     def clock_of(self, row: int) -> Clock | None:
-        return self.values.at("clock", row) or self.book.clock
+        return self.values["clock"][row]
 
     def _without_those_set_aside(self) -> list[int]:
         for row in self.set_aside:
@@ -77,7 +80,7 @@ class Positions:
     def _take_marks_from_values(self, unsized: set[int]) -> None:
         """Only where nothing else prices the row. Futures' values are not prices."""
         values, defaults = self.values, self.book.defaults
-        for row, worth in values.filled("market_value"):
+        for row, worth in values["market_value"].filled():
             needed = "vol" if self.kinds[row] in OPTIONS else "spot"
             is_priced = needed in defaults or values[needed][row] is not None
             is_sized = row not in unsized and abs(self.units[row]) > 0
@@ -87,20 +90,20 @@ class Positions:
 
     def _take_spots_from_marks(self, linear: list[int], held: list[int]) -> None:
         """A row's own spot comes first, then its underlying's mark, and only then a flag."""
-        values, marked = self.values, defaultdict(set)
+        values, prices = self.values, defaultdict(set)
         spots = values["spot"]
         for row in linear:
             if (mark := values["mark"][row]) is not None:
                 spots[row] = mark
             if spots[row] is not None and row not in self.outcome.failed:
-                marked[self.underlyings[row]].add(spots[row])
+                prices[self.underlyings[row]].add(spots[row])
         futures = {self.underlyings[row] for row in linear if self.kinds[row] == FUTURES}
         for row in (row for row in (*linear, *held) if spots[row] is None):
             name = self.underlyings[row]
-            if len(marked[name]) > 1:
+            if len(prices[name]) > 1:
                 fault = f"{name or 'the underlying'} has several prices: give the row a spot"
                 self.outcome.fail(row, "missing", fault)
-            spots[row] = min(marked[name], default=None)
+            spots[row] = min(prices[name], default=None)
             if name in futures and values["underlying_type"][row] is None:
                 values["underlying_type"][row] = "futures"
 

@@ -8,11 +8,11 @@ from jax.sharding import Mesh
 
 from jaxtree.core.arguments import single_choice
 from jaxtree.core.checks import InputError
+from jaxtree.io.column import Column, rows_by
 from jaxtree.lattices.base import Lattice
 from jaxtree.measures.calls import DEFAULT_LATTICE
 from jaxtree.measures.greeks import desk_scales
 from jaxtree.runtime.one_job import one_job
-from jaxtree.tables.chains.market import rows_by
 from jaxtree.tables.outcome import Outcome
 from jaxtree.tables.pricer import GREEKS, Pricer
 from jaxtree.tables.results import Part, Parts, free_names
@@ -91,8 +91,8 @@ def risk(
     kept = free_names(table.header, header) if level != UNDERLYING else {}
     header += kept.values()
     records = list(_records(positions, cases, level, kept))
-    columns = {name: [record.get(name) for record in records] for name in header}
-    part = Part(columns, list(range(len(records))), *_remarks(positions, cases), {})
+    columns = {name: Column.of([record.get(name) for record in records]) for name in header}
+    part = Part(columns, np.arange(len(records)), *_remarks(positions, cases))
     own_kind = None if table.frame is None else table.frame.implementation.value
     return Parts(header, iter([part]), kept).into(into or own_kind)
 
