@@ -49,8 +49,8 @@ def floor_between(trade: Trade, option: CallOrPut, years: Array) -> tuple[Array,
 class Black(NamedTuple):
     """The option as a European on a lognormal forward, for a first guess at its vol and vega."""
 
-    less: Array  # of the present values of the forward and the strike
-    more: Array
+    stock: Array  # the present value of the forward
+    cash: Array  # and of the strike
     least: Array  # its price with no vol
     years: Array
     is_exact: Array  # whether the option has neither a dividend nor any gain from exercise
@@ -73,7 +73,15 @@ class Black(NamedTuple):
             stock, cash = jnp.maximum(stock - worth.sum() + late, 0.05 * stock), cash + late
             is_exact &= ~paid.any()
         least = jnp.maximum(option.right * (stock - cash), 0)
-        return cls(jnp.minimum(stock, cash), jnp.maximum(stock, cash), least, years, is_exact)
+        return cls(stock, cash, least, years, is_exact)
+
+    @property
+    def less(self) -> Array:
+        return jnp.minimum(self.stock, self.cash)
+
+    @property
+    def more(self) -> Array:
+        return jnp.maximum(self.stock, self.cash)
 
     def vol(self, price: Array) -> Array:
         gap = jnp.log(self.less / self.more)

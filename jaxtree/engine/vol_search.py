@@ -1,5 +1,6 @@
 """Search for the flat vol at which one call or put has a given price."""
 
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -33,6 +34,8 @@ TOLERANCE = 1e-9
 # At this vol × √expiry an option is within 1e-4 of its upper bound.
 MOST_DEVIATION = 8.0
 MOST_ITERATIONS = 60
+# Within this share of the spot of its bounds, the price with no vol must be found on the lattice.
+NEAR_FLOOR = 1e-5
 
 # By about these shares the default lattice's vega wavers, in general and beside the boundary.
 VEGA_NOISE, BOUNDARY_NOISE = 2e-4, 0.04
@@ -48,6 +51,7 @@ class Quote(NamedTuple):
     known_price: Numbers = 0.0
     known_vol: Numbers = 0.0  # zero if there is none
     known_vega: Numbers = 0.0
+    slack: Numbers = 0.0  # by how much more than the tolerance the last step may miss the price
 
 
 class Implied(NamedTuple):
@@ -74,6 +78,7 @@ class Problem(NamedTuple):
     """What is known of a quote before any lattice has priced it."""
 
     quote: Array
+    slack: Array
     spot: Array
     years: Array
     black: Black
@@ -95,8 +100,11 @@ class Problem(NamedTuple):
         )
         intrinsic = jnp.where(is_american(option), option.right * (spot - option.strike), 0)
         deep = (intrinsic > 0) & (intrinsic >= least) & (quote - least < least - black.least)
+        # Where there is no upper bound, the lower one is only rough.
+        is_above = (quote >= least - NEAR_FLOOR * spot) | (at_most == jnp.inf)
+        may_be_floor = is_above & (quote <= at_most + NEAR_FLOOR * spot)
         return cls(
-            quote, spot, years, black, least, quote <= at_most + 1e-5 * spot, intrinsic, deep
+            quote, trade.quote.slack, spot, years, black, least, may_be_floor, intrinsic, deep
         )
 
     @property
@@ -139,13 +147,13 @@ def search_vol(problem: Problem, trade: Trade, lattice: Lattice, root: Array) ->
     """
     assert trade.quote is not None
     zero = jnp.zeros(())
-    quote, known_price, known_vol, known_vega = trade.quote
+    quote, known_price, known_vol, known_vega, _ = trade.quote
     first_vol, tolerance = problem.first_vol(trade.quote), problem.tolerance
 
     def unfinished(search: Search) -> Array:
         hopeless = ~(quote > search.floor + tolerance) & (search.tries > 0)
         narrow = search.high - search.low < 1e-13 * search.high
-        alive = (trade.contract.expiry > 0) & (quote > 0) & (quote >= problem.intrinsic - tolerance)
+        alive = (trade.contract.expiry > 0) & (quote > 0) & (quote >= search.floor - tolerance)
         return alive & ~(hopeless | narrow | search.found) & (search.tries < MOST_ITERATIONS)
 
     def step(search: Search) -> Search:
@@ -184,7 +192,12 @@ def _next(
     fallback = jnp.where(high < most, (low + high) / 2, jnp.minimum(2 * low + 0.05, most))
 
     exact = ~flat & (abs(miss) <= problem.tolerance)
-    near = smooth & ~flat & trusted & (abs(miss) * slope_error <= 2 * problem.tolerance)
+    near = (
+        smooth
+        & ~flat
+        & trusted
+        & (abs(miss) * slope_error <= 2 * problem.tolerance + problem.slack)
+    )
     near &= quote - floor > 1e-6 * problem.spot
     trial = jnp.where(exact, vol, jnp.where(trusted, trial, fallback))
     vol, miss = jnp.where(flat, search.vol, vol), jnp.where(flat, search.miss, miss)
@@ -220,14 +233,26 @@ def _secant(
 
 def _status(end: Search, problem: Problem, expiry: Array) -> Array:
     quote, tolerance = problem.quote, problem.tolerance
-    code = jnp.asarray(UNRESOLVED)
+    is_above = (end.low >= problem.most_vol) & (end.miss < 0)
+    code = jnp.where(is_above, ABOVE_UPPER_BOUND, UNRESOLVED)
+    code = jnp.where(end.found | (abs(end.miss) <= 4 * tolerance), OK, code)
+    return with_floor(jnp, code, quote, end.floor, tolerance, expiry)
+
+
+def with_floor(
+    xp: ModuleType,
+    code: Numbers,
+    quote: Numbers,
+    floor: Numbers,
+    tolerance: Numbers,
+    expiry: Numbers,
+) -> Numbers:
+    """The status, unless the quote is no more than the price with no vol. `xp` is NumPy or JAX's."""
     for holds, status in (  # the last that holds wins
-        ((end.low >= problem.most_vol) & (end.miss < 0), ABOVE_UPPER_BOUND),
-        (end.found | (abs(end.miss) <= 4 * tolerance), OK),
-        (quote <= end.floor + tolerance, NO_TIME_VALUE),
-        (quote < end.floor - tolerance, BELOW_INTRINSIC),
+        (quote <= floor + tolerance, NO_TIME_VALUE),
+        (quote < floor - tolerance, BELOW_INTRINSIC),
         (quote == 0, NO_QUOTE),
         (expiry == 0, EXPIRED),
     ):
-        code = jnp.where(holds, status, code)
+        code = xp.where(holds, status, code)
     return code

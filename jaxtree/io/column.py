@@ -26,7 +26,9 @@ class Labels:
 
     def place(self, cell: Any) -> int:
         """It is added if it is new. A list, or a float of a class of its own, is always new."""
-        place = self._places.setdefault(_identity(cell), len(self.cells))
+        place = self._places.setdefault(
+            cell if type(cell) is str else _identity(cell), len(self.cells)
+        )
         if place == len(self.cells):
             self.cells.append(cell)
         return place
@@ -85,11 +87,11 @@ class Column(Sequence[Any]):
     @classmethod
     def joined(cls, columns: Sequence["Column"]) -> "Column":
         """One below another."""
-        whole, start = cls.repeated(None, sum(map(len, columns))), 0
-        for column in columns:
-            whole[start : start + len(column)] = column
-            start += len(column)
-        return whole
+        if not columns:
+            return cls.of([])
+        labels = columns[0].labels
+        codes = np.concatenate([column._codes_among(labels) for column in columns])
+        return cls(np.concatenate([column.numbers for column in columns]), codes, labels)
 
     @classmethod
     def _coded(cls, codes: np.ndarray, labels: Labels) -> "Column":
@@ -140,7 +142,7 @@ class Column(Sequence[Any]):
             return self.codes
         places = np.zeros(len(self.labels.cells), np.int32)
         used = np.flatnonzero(np.bincount(self.codes)).tolist()
-        places[used] = [labels.place(self.labels.cells[code]) for code in used]
+        places[used] = list(map(labels.place, map(self.labels.cells.__getitem__, used)))
         return places[self.codes]
 
     def __iter__(self) -> Iterator[Any]:

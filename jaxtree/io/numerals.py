@@ -24,6 +24,8 @@ def ordinary(text: str) -> str:
 
 def readings(text: str) -> dict[str, float]:
     """The value of a number under each decimal mark that fits it."""
+    if ":" in text or "/" in text:  # every date and time comes here too
+        return {}
     text = " ".join(_CURRENCY.sub("", ordinary(text)).replace("−", "-").split())
     text = re.sub(r"^\((.*)\)$|^- |^([\d.,]+)-$", r"-\1\2", text)  # as accountants write a loss
     return {

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -176,32 +177,12 @@ class MeasureGreeks:
     def __call__(self, trade: Trade, lattice: Lattice, root: Array) -> tuple[Priced, Array]:
         if isinstance(trade.market, CorrelatedMarket):
             return _of_several_assets(trade, lattice, root)
-        zero = jnp.zeros(())
         timeless = trade.hints().timeless and trade.market_hints().timeless
         names = FIRST_ORDER[:-1] if timeless else FIRST_ORDER
-
-        def value(spot: Array = zero, strike: Array | None = None, **bumps: Array) -> Valuation:
-            contract, market = trade.contract, trade.market
-            if strike is not None:
-                contract = with_fields(contract, strike=strike + contract.strike)  # type: ignore[attr-defined]
-            market = market.bumped(
-                spot=spot, **{BUMPS[g]: x for g, x in bumps.items() if g in BUMPS}
-            )
-            bumped = trade._replace(contract=contract, market=market)
-            return valuation(bumped, lattice, root, bumps.get("theta", zero))
-
-        def by_spot(bumps: Array) -> tuple[Any, Any]:
-            named = dict(zip(names, bumps, strict=True))
-            at, delta, gamma = _two_derivatives(lambda spot: value(spot, **named))
-            return (_with_gap(at), delta if "vanna" in self.extra else None), (at, delta, gamma)
-
-        (slopes, cross), (at, delta, gamma) = jacobian(by_spot, len(names), trade.strategy.draft)
-        found = {"delta": delta, "gamma": gamma}
-        found.update(zip(names, jnp.unstack(slopes, axis=-1), strict=True))
-        if "theta" not in names:
+        at, found = first_order(trade, lattice, root, names, "vanna" in self.extra)
+        value = partial(_bumped_value, trade, lattice, root)
+        if timeless:
             found["theta"] = _theta_by_scaling(trade, found)
-        if "vanna" in self.extra:
-            found["vanna"] = cross[..., 0]
         if "volga" in self.extra:
             found["volga"] = _two_derivatives(lambda vol: value(vega=vol))[2]
         if {"strike_delta", "strike_gamma"} & set(self.extra):
@@ -209,6 +190,35 @@ class MeasureGreeks:
             by_strike = {"strike_delta": first, "strike_gamma": second}
             found.update({name: by_strike[name] for name in by_strike if name in self.extra})
         return with_errors(trade, at, found), at.covered
+
+
+def first_order(
+    trade: Trade, lattice: Lattice, root: Array, names: Sequence[str], vanna: bool = False
+) -> tuple[Valuation, dict[str, Array]]:
+    """Delta, gamma and those of `FIRST_ORDER` that are named, each `_with_gap`. Vega is first."""
+
+    def by_spot(bumps: Array) -> tuple[Any, Any]:
+        named = dict(zip(names, bumps, strict=True))
+        at, delta, gamma = _two_derivatives(partial(_bumped_value, trade, lattice, root, **named))
+        return (_with_gap(at), delta if vanna else None), (at, delta, gamma)
+
+    (slopes, cross), (at, delta, gamma) = jacobian(by_spot, len(names), trade.strategy.draft)
+    found = {"delta": delta, "gamma": gamma}
+    found.update(zip(names, jnp.unstack(slopes, axis=-1), strict=True))
+    return at, found | ({"vanna": cross[..., 0]} if vanna else {})
+
+
+def _bumped_value(
+    trade: Trade, lattice: Lattice, root: Array, spot: Array | None = None, **bumps: Array
+) -> Valuation:
+    """Besides those of `FIRST_ORDER`, the strike may be bumped."""
+    contract, zero = trade.contract, jnp.zeros(())
+    if "strike" in bumps:
+        contract = with_fields(contract, strike=bumps["strike"] + contract.strike)  # type: ignore[attr-defined]
+    of_market = {BUMPS[name]: bump for name, bump in bumps.items() if name in BUMPS}
+    market = trade.market.bumped(spot=zero if spot is None else spot, **of_market)
+    bumped = trade._replace(contract=contract, market=market)
+    return valuation(bumped, lattice, root, bumps.get("theta", zero))
 
 
 def _with_gap(value: Valuation) -> Array:

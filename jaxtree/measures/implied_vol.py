@@ -121,15 +121,22 @@ def implied_vol(
     shape = batch_shape((book, Quote(quotes)))
     if is_tracing():
         return ImpliedVol(*_traced(jnp.broadcast_to(quotes, shape), book, lattice, mesh, between))
-    quotes, terms = np.asarray(quotes, float), batch_shape(book)
-    if _needs_scan(book, between):
-        found = _scanned(np, np.broadcast_to(quotes, shape), on_host(book), lattice, mesh, between)
+    quotes = np.broadcast_to(np.asarray(quotes, float), shape)
+    if needs_scan(book, between):
+        found = _scanned(np, quotes, on_host(book), lattice, mesh, between)
         return ImpliedVol(*map(as_result, found))
-    known = _known(np.broadcast_to(quotes, shape), terms, book, lattice, mesh)
-    return ImpliedVol(*map(as_result, _vol_and_code(np, quotes, known, book, lattice, mesh)))
+    searched = searched_vols(quotes, book, lattice, mesh)
+    warn_of_doubts(searched.accuracy, lattice)
+    return ImpliedVol(as_result(searched.vol), as_result(searched.code))
 
 
-def _needs_scan(book: Trade, between: Any) -> bool:
+def searched_vols(quotes: np.ndarray, book: Trade, lattice: Lattice, mesh: Mesh | None) -> Implied:
+    """For known calls and puts. `quotes` has the whole shape."""
+    known = _known(quotes, batch_shape(book), book, lattice, mesh)
+    return _with_codes(np, Quote(quotes, *known), book, lattice, mesh)
+
+
+def needs_scan(book: Trade, between: Any) -> bool:
     option, market = plain_option(book), book.market
     if between is not None or option is None or option.first_exercise is not None:
         return True
@@ -156,19 +163,11 @@ def _search(
     )
 
 
-def _vol_and_code(
-    xp: Any,
-    quotes: Numbers,
-    known: tuple[Any, ...],
-    book: Trade,
-    lattice: Lattice,
-    mesh: Mesh | None,
-) -> tuple[Any, Any]:
-    found = _search(xp, Quote(quotes, *known), book, lattice, mesh).results
-    if xp is np:
-        warn_of_doubts(found.accuracy, lattice)
+def _with_codes(xp: Any, quote: Quote, book: Trade, lattice: Lattice, mesh: Mesh | None) -> Implied:
+    found = _search(xp, quote, book, lattice, mesh).results
     code = xp.nan_to_num(found.code, nan=UNRESOLVED).astype(int)
-    return found.vol, xp.where((quotes < 0) & (code == NO_QUOTE), BELOW_INTRINSIC, code)
+    is_negative = (quote.price < 0) & (code == NO_QUOTE)
+    return found._replace(code=xp.where(is_negative, BELOW_INTRINSIC, code))
 
 
 def _known(
@@ -190,9 +189,10 @@ def _known(
 @partial(jax.custom_jvp, nondiff_argnums=(3, 4))
 @usual_promotion()
 def _traced(quotes: Array, book: Trade, lattice: Lattice, mesh: Mesh | None, between: Any) -> Any:
-    if _needs_scan(book, between):
+    if needs_scan(book, between):
         return _scanned(jnp, quotes, book, lattice, mesh, between)
-    return _vol_and_code(jnp, quotes, (), book, lattice, mesh)
+    found = _with_codes(jnp, Quote(quotes), book, lattice, mesh)
+    return found.vol, found.code
 
 
 @partial(_traced.defjvp, symbolic_zeros=True)

@@ -35,12 +35,6 @@ class Expiry(NamedTuple):
     am_settled: str | None = None
     am_monthlies: str | None = None
 
-    @classmethod
-    def of(
-        cls, when: When | None, days: timedelta | None, coded: date | Month | None, *rest: Any
-    ) -> "Expiry":
-        return cls(when, days, None if isinstance(when, date | Month) else coded, *rest)
-
     @property
     def written(self) -> When | None:
         return self.days if self.when is None else self.when
@@ -50,13 +44,24 @@ class Expiry(NamedTuple):
         return isinstance(self.when, date | Month) and self.days is None
 
 
-def expiries_of(values: Values) -> Column:
-    """An `Expiry` for each row that gives a time. Years with no symbol stay plain numbers."""
+def expiries_of(values: Values, given: When | None = None) -> Column:
+    """An `Expiry` for each row that has a time. Years with no symbol stay plain numbers.
+
+    `given` serves the listed contracts that have none.
+    """
+
+    def expiry(*cells: Any) -> Expiry:
+        own = Expiry(*cells)
+        if own.written is None:
+            return own._replace(when=given)
+        return own._replace(coded=None) if isinstance(own.when, date | Month) else own
+
     when = values["expiry"]
     are_years = when.is_number & ~values["coded_expiry"].is_filled
-    has_time = when.is_filled | values["days"].is_filled
+    is_served = values["venue"].is_filled & (given is not None)
+    has_time = when.is_filled | values["days"].is_filled | is_served
     names = "expiry", "days", "coded_expiry", "venue", "series", "am_settled", "am_monthlies"
-    found = combined(Expiry.of, *(values[name] for name in names), where=has_time & ~are_years)
+    found = combined(expiry, *(values[name] for name in names), where=has_time & ~are_years)
     found.put(when, are_years)
     return found
 

@@ -4,7 +4,7 @@ Besides the fields of the schema, this gives `Values` these columns:
 
 - venue: None unless the row is known to be a listed contract
 - series: the rules of its root, if it has a venue
-- contract: its `Symbol`, if it has one that can be read
+- contract: its `Symbol` without the strike, if it has one that can be read
 - coded_expiry: that symbol's
 - strike_is_certain: or else the strike may be in other units
 - spot_is_forward
@@ -28,7 +28,7 @@ from jaxtree.io.tables import Chunk
 from jaxtree.reading.columns import CODED
 from jaxtree.reading.fields import LAST_TRADES
 from jaxtree.reading.rows import MOST_DAYS_APART, RowReader, Rows, Unknown, Values, days_apart
-from jaxtree.reading.symbols import is_futures, is_ticker, read_symbol, ticker
+from jaxtree.reading.symbols import is_futures, is_ticker, read_symbols, ticker
 from jaxtree.reading.venues import US, VENUE_OF_INDEX, VENUES, is_adjusted, series_of
 from jaxtree.reading.words import (
     FUTURES,
@@ -77,10 +77,10 @@ class InstrumentReader:
 
     def _take_symbols(self, rows: Rows) -> None:
         values = rows.values
-        symbols = values["contract"] = values["symbol"].mapped(read_symbol, _is_vanilla(values))
+        symbols, strikes = read_symbols(values["symbol"], _is_vanilla(values))
+        values["contract"] = symbols
         if not (is_coded := symbols.is_filled).any():
             return
-        strikes = symbols.attribute("strike")
         roots = symbols.attribute("root")
         values["venue"].put(symbols.attribute("venue"), is_coded)
         values["root"].put(roots, roots.is_true)

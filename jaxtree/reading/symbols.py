@@ -6,6 +6,9 @@ from datetime import date
 from functools import cache, lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
+from jaxtree.io.column import Column
 from jaxtree.io.dates import MONTHS, Month
 from jaxtree.reading.venues import CME, CRYPTO, EUREX, NSE, US, VENUE_OF_INDEX
 
@@ -112,6 +115,31 @@ def read_symbol(text: str) -> Symbol | None:
             with suppress(ValueError):
                 return _symbol(parts.groupdict(), form)
     return None
+
+
+class Symbols(NamedTuple):
+    series: Column  # each `Symbol` without its strike, so that few are different
+    strikes: Column
+
+
+def read_symbols(texts: Column, where: np.ndarray) -> Symbols:
+    """`read_symbol` for the rows that are marked. The OCC's are read once for all their strikes."""
+    stems = texts.mapped(lambda text: text[:-8], where).mapped(_before_strike)
+    digits = texts.mapped(_thousandths, stems.is_filled)
+    others = texts.mapped(read_symbol, where & ~digits.is_true)
+    series, strikes = others.mapped(lambda x: x._replace(strike=None)), others.attribute("strike")
+    series.put(stems, digits.is_true)
+    strikes.put(digits, digits.is_true)
+    return Symbols(series, strikes)
+
+
+def _before_strike(stem: str) -> Symbol | None:
+    symbol = read_symbol(f"{stem}00001000") if stem.endswith(("C", "P")) else None
+    return symbol._replace(strike=None) if symbol and symbol.strike == 1 else None
+
+
+def _thousandths(text: str) -> float:
+    return int(text[-8:]) / 1000 if text[-8:].isdecimal() else 0.0
 
 
 def _symbol(parts: dict[str, str], form: Form) -> Symbol:

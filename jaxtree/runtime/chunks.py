@@ -77,10 +77,14 @@ def run_known(
 
 
 def signature_of(
-    measure: Measure, book: Trade, lattice: Lattice, mesh: Mesh | None = None
+    measure: Measure,
+    book: Trade,
+    lattice: Lattice,
+    mesh: Mesh | None = None,
+    batch: int | None = None,
 ) -> Signature:
     """Of the optimised program that `run_known` would take."""
-    return _job(*_request(measure, book, lattice, mesh, None, None)).signature
+    return _job(*_request(measure, book, lattice, mesh, batch, None)).signature
 
 
 def _request(

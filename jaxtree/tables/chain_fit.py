@@ -19,7 +19,6 @@ from jaxtree.tables.chains.chain import Chain
 from jaxtree.tables.chains.listing import Listing
 from jaxtree.tables.chains.snapshot import Snapshot, out_of_the_money
 from jaxtree.tables.chains.terms import ChainTerms
-from jaxtree.tables.chains.vols import implied_vols
 from jaxtree.tables.pricer import Pricer
 from jaxtree.tables.quoted_vols import has_only_vols, read_vols, warn_of_failures
 
@@ -99,7 +98,7 @@ def calibrate_chain(
     chosen &= (rows.mid > 0) & (days >= min_days) & (days <= max_days)
     held_out = (np.random.default_rng(0).random(len(days)) < hold_out)[chosen]
     chain = chain._replace(rows=(rows := rows.take(chosen)))
-    vols = implied_vols(chain.book(), pricer, rows.mid)[0] if chosen.any() else rows.mid
+    vols = pricer.vols(chain.book(), rows.mid).vol if chosen.any() else rows.mid
     if not (fitted := ~held_out & np.isfinite(vols)).any():
         raise InputError(
             "no out-of-the-money quote has a bid and a vol: check --spot, --min-days and --max-days"

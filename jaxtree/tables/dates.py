@@ -47,8 +47,7 @@ class DateCounter:
 
     def _count_expiries(self, rows: np.ndarray, given: When | None) -> None:
         values, outcome = self.values, self.outcome
-        values["expiry"].fill(given, values["venue"].is_filled & ~values["days"].is_filled)
-        expiries = expiries_of(values)
+        expiries = expiries_of(values, given)
         lives = self.conventions.lives(expiries, values["clock"], rows)
         years = lives.years.numbers
         outcome.fail_each("invalid", lives.fault)

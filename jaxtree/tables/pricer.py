@@ -13,6 +13,7 @@ from jaxtree.core.terms import broadcast
 from jaxtree.engine.results import Priced
 from jaxtree.engine.sweeps import Measure
 from jaxtree.engine.trade import Trade
+from jaxtree.engine.vol_search import Implied
 from jaxtree.lattices.base import Lattice
 from jaxtree.measures.calls import (
     DEFAULT_LATTICE,
@@ -25,6 +26,7 @@ from jaxtree.measures.calls import (
 )
 from jaxtree.measures.greeks import MISSED_JUMP, MeasureGreeks
 from jaxtree.measures.price import measure_price
+from jaxtree.measures.quotes.solve import first_vols
 from jaxtree.runtime.run import run_priced, run_refined
 from jaxtree.tables.outcome import Outcome
 
@@ -45,6 +47,10 @@ class Pricer(NamedTuple):
         """
         book, lattice = prepare(book._replace(arithmetic=self.arithmetic), self.lattice)
         return (run_priced if shares_smiles else run_refined)(measure, book, lattice, self.mesh)
+
+    def vols(self, book: Trade, prices: np.ndarray) -> Implied:
+        """Of a row of calls and puts, on the first trees alone."""
+        return first_vols(prices, *prepare(book, self.lattice), self.mesh)
 
     def measure_rows(
         self, book: Trade, rows: np.ndarray, names: Sequence[str], outcome: Outcome

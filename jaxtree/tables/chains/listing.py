@@ -68,10 +68,6 @@ class Listing(NamedTuple):
         is_alike = len(styles) and self.american.min() == self.american.max()
         return Vanilla(self.sign, self.strike, self.years, styles[:1] if is_alike else styles)
 
-    def remark(self, texts: Column) -> None:
-        """Add to the message of each row that has a text."""
-        self.message.put(_with_remarks(self.message, texts), texts.is_filled)
-
     @property
     def is_sound(self) -> np.ndarray:
         return self.status.among("")

@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtree.engine.vol_search import BELOW_INTRINSIC, NO_TIME_VALUE, Quote, measure_implied
+from jaxtree.engine.vol_search import BELOW_INTRINSIC, NO_TIME_VALUE
 from jaxtree.io.column import rows_by
 from jaxtree.io.messages import warn
-from jaxtree.measures.calls import prepare
 from jaxtree.reading.assumptions import Assumptions
-from jaxtree.runtime.run import run
 from jaxtree.tables.chains.listing import NO_SPOT, Listing
 from jaxtree.tables.chains.market import Markets
 from jaxtree.tables.chains.store import NEAR_STRIKES, SessionName
@@ -83,10 +81,7 @@ class Pairs:
         and the change of yield that would close it, which for a European is -gap φ(d1) / √T."""
         rows, vols = self.rows, np.full(len(self.rows.spot), np.nan)
         chosen = rows.take(places := np.flatnonzero(expiries[self.expiry_of_row]))
-        book, lattice = prepare(self.markets.book(chosen), self.pricer.lattice)
-        found = run(
-            measure_implied, book._replace(quote=Quote(chosen.mid)), lattice, self.pricer.mesh
-        )
+        found = self.pricer.vols(self.markets.book(chosen), chosen.mid)
         vols[places] = np.where(np.isin(found.code, (BELOW_INTRINSIC, NO_TIME_VALUE)), 0, found.vol)
         calls, gaps = rows.take(slice(0, None, 2)), vols[::2] - vols[1::2]
         with np.errstate(all="ignore"):

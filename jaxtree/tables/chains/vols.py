@@ -7,19 +7,14 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxtree.contracts.declared import may_exercise
-from jaxtree.core.alerts import held
-from jaxtree.core.checks import AccuracyWarning
-from jaxtree.core.terms import batch_shape
 from jaxtree.engine.trade import Trade
-from jaxtree.engine.vol_guess import with_vol
-from jaxtree.engine.vol_search import Quote, measure_implied
+from jaxtree.engine.vol_search import STATUSES
 from jaxtree.io.column import Column
 from jaxtree.lattices.base import Lattice
-from jaxtree.measures.calls import DEFAULT_LATTICE, prepare
-from jaxtree.measures.greeks import MeasureGreeks, desk_scales
-from jaxtree.measures.implied_vol import implied_vol
-from jaxtree.runtime.ahead import load_all, signatures
+from jaxtree.measures.calls import DEFAULT_LATTICE, doubts, prepare
+from jaxtree.measures.greeks import desk_scales
+from jaxtree.measures.quotes.solve import programs_for, solve_quotes, takes_shortcuts
+from jaxtree.runtime.ahead import load_all
 from jaxtree.runtime.one_job import one_job
 from jaxtree.tables.chains.chain import Chain, ChainPage
 from jaxtree.tables.chains.listing import INVALID, Listing
@@ -86,13 +81,9 @@ def chain_vols(
 
 
 def _get_ready(pricer: Pricer, sample: Trade) -> None:
-    """Among many Americans, some always lie beside their boundary, and get finer trees."""
     book, lattice = prepare(sample, pricer.lattice)
-    quoted = book._replace(quote=Quote(np.ones(batch_shape(book))))
-    book = with_vol(book, np.ones(batch_shape(book)))
-    finer = may_exercise(book.contract) is not False
-    greeks = signatures(MeasureGreeks(), book, lattice, pricer.mesh, finer)
-    load_all([*greeks, *signatures(measure_implied, quoted, lattice, pricer.mesh, finer)])
+    if takes_shortcuts(book, lattice):
+        load_all(programs_for(book, lattice, pricer.mesh))
 
 
 def remarks(page: ChainPage) -> tuple[list[str], list[str]]:
@@ -100,23 +91,11 @@ def remarks(page: ChainPage) -> tuple[list[str], list[str]]:
     rows = page.rows
     failed = rows.status.among(INVALID)
     doubted = ~failed & rows.message.is_true & ~(rows.bid > rows.ask)
-    failures, doubts = (
+    failures, warnings = (
         [f"{page.source}, row {rows.row[k]}: {rows.message[k]}" for k in np.flatnonzero(marked)]
         for marked in (failed, doubted)
     )
-    return failures, doubts
-
-
-def implied_vols(
-    book: Trade, pricer: Pricer, prices: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """At each price: the vol, the status, and the lattice's error if that is beyond tolerance."""
-    contract: Any = book.contract
-    with held(AccuracyWarning) as caught:
-        found = implied_vol(prices, contract, book.market, pricer.lattice, mesh=pricer.mesh)
-    given = (each.errors for each in caught if each.errors is not None)
-    errors = sum(given, np.zeros(prices.shape))
-    return np.asarray(found.vol), found.status, errors
+    return failures, warnings
 
 
 def _results(
@@ -125,25 +104,24 @@ def _results(
     """It also fills in the status and the message of `rows`."""
     numbers = {name: np.full(len(rows.row), np.nan) for name in ("forward", *VOLS, *GREEKS)}
     rows.message[(rows.bid > rows.ask) & rows.is_sound] = "the bid is above the ask"
-    if len(places := np.flatnonzero(rows.is_sound)):
-        sound = rows.take(places)
-        numbers["forward"][places] = chain.markets.forward(sound)
-        prices = np.array([sound.mid, sound.bid, sound.ask])
-        vols, statuses, errors = implied_vols(chain.markets.book(sound), pricer, prices)
-        rows.status[places] = statuses[0]
-        for name, values in zip(VOLS, vols, strict=True):
-            numbers[name][places] = values
-        # A doubt about the mid's price comes with its Greeks.
-        for row, error in zip(places.tolist(), errors[1:].max(0), strict=True):
-            if error:
-                _remark(rows, row, f"the price at the bid's or ask's vol may be off by {error:.2g}")
-    if len(places := np.flatnonzero(rows.status.among("ok"))):
-        book = chain.markets.book(rows.take(places), numbers["implied_vol"][places])
-        found = pricer.measure(MeasureGreeks(), book)
-        for name in GREEKS:
-            numbers[name][places] = found.greeks[name] * scales.get(name, 1)
-        for place, text in pricer.messages(found, book).items():
-            _remark(rows, places[place], text)
+    if not len(places := np.flatnonzero(rows.is_sound)):
+        return _as_columns(rows, numbers)
+    sound = rows.take(places)
+    book, lattice = prepare(chain.markets.book(sound), pricer.lattice)
+    prices = np.array([sound.mid, sound.bid, sound.ask])
+    implied, mids = solve_quotes(prices, book, lattice, pricer.mesh)
+    rows.status[places] = Column.of(STATUSES)[implied.code[0]]
+    found = {"forward": chain.markets.forward(sound)} | dict(zip(VOLS, implied.vol, strict=True))
+    found |= {name: mids.greeks[name] * scales.get(name, 1) for name in GREEKS}
+    for name, values in found.items():
+        numbers[name][places] = values
+    # A doubt about the mid's price comes with its Greeks.
+    errors = doubts(implied.accuracy, lattice)[0][1:].max(0)
+    for place in np.flatnonzero(errors):
+        text = f"the price at the bid's or ask's vol may be off by {errors[place]:.2g}"
+        _remark(rows, places[place], text)
+    for place, text in pricer.messages(mids, book).items():
+        _remark(rows, places[place], text)
     return _as_columns(rows, numbers)
 
 
