@@ -247,7 +247,7 @@ def with_floor(
     tolerance: Numbers,
     expiry: Numbers,
 ) -> Numbers:
-    """The status, unless the quote is no more than the price with no vol. `xp` is NumPy or JAX's."""
+    """The status, unless the quote is no more than the price with no vol."""
     for holds, status in (  # the last that holds wins
         (quote <= floor + tolerance, NO_TIME_VALUE),
         (quote < floor - tolerance, BELOW_INTRINSIC),

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtree.core.clock import DAYS_IN_YEAR, Moment, as_moment, day_count_named
 from jaxtree.io.column import Column, alike
 from jaxtree.io.dates import LEAST_DATE_NUMBER, When, from_number, from_text, tenor_or_month
-from jaxtree.io.numerals import InTicks, ordinary, readings
+from jaxtree.io.numerals import InTicks, is_numeral, ordinary, readings
 from jaxtree.io.records import ABSENT, Percent, parse_json
 
 UNCALCULATED = "that formula was never calculated: open the file in Excel, and save it again"
@@ -41,7 +41,7 @@ def is_percentage(cell: Any) -> bool:
 
 
 def is_number(cell: Any) -> bool:
-    return bool(readings(cell)) if isinstance(cell, str) else type(cell) in (int, float, Percent)
+    return is_numeral(cell) if isinstance(cell, str) else type(cell) in (int, float, Percent)
 
 
 class Payment(NamedTuple):
@@ -273,6 +273,8 @@ class Notation:
                 are_plain = (abs(numbers) < _plain_below(reader)).all()  # NaN fails this too
                 if are_plain and bool not in set(map(type, cells)):
                     return ReadColumn(Column.of(numbers), {})
+        if reader == "text" and not dashes and set(map(type, cells)) == {str}:
+            return ReadColumn(Column.of([text or None for text in map(str.strip, cells)]), {})
         read, values, remedies = getattr(self, reader), [], {}
         for place, cell in enumerate(cells):
             try:

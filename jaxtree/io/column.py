@@ -178,6 +178,10 @@ class Column(Sequence[Any]):
         return self.relabelled(lambda cell: cell)
 
     @property
+    def label_kinds(self) -> set[type]:
+        return set(map(type, self.labels.cells[1:]))
+
+    @property
     def is_number(self) -> np.ndarray:
         return self.numbers == self.numbers
 

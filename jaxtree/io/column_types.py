@@ -28,9 +28,13 @@ def time_as_text(cell: date | timedelta) -> str:
 
 
 def kinds_in(column: Column) -> set[type]:
-    labels = column[column.is_label].distinct()
-    kinds = {_kind(cell) for cell in labels if cell is not ABSENT}
-    return kinds | {float} if column.is_number.any() else kinds
+    kinds = {float} if column.is_number.any() else set()
+    for cell in column[column.is_label].distinct():
+        if cell is not ABSENT:
+            kinds.add(_kind(cell))
+        if str in kinds:  # which settles it
+            break
+    return kinds
 
 
 def _kind(cell: Any) -> type:
@@ -60,4 +64,6 @@ def converted(column: Column, kind: type) -> Column:
             return None
         return kind(cell) if kind in (int, float) else cell
 
+    if kind is str and not column.is_number.any() and column.label_kinds <= {str}:
+        return column
     return column.relabelled(convert) if kind is float else column.mapped(convert)

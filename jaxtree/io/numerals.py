@@ -12,6 +12,8 @@ _FORMS = {
     )
     for mark, other, lakhs in ((".", ",", r"[1-9]\d?(,\d\d)+,\d{3}|"), (",", ".", ""))
 }
+# A quick way out for dates, times and symbols.
+_NO_NUMBER = re.compile(r"[:/]|\d-\d|\d[CP]\d")
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _TICKS = re.compile(r"(\d{0,4})(?:['-]([0-6]\d)([0257]?)|'([0-7]))")
 _PARTS_OF_A_TICK = {"": 0, "0": 0, "2": 0.25, "5": 0.5, "7": 0.75}
@@ -22,9 +24,13 @@ def ordinary(text: str) -> str:
     return text.translate(_FULL_WIDTH)
 
 
+def is_numeral(text: str) -> bool:
+    return bool(_FORMS["."].fullmatch(text) or readings(text))
+
+
 def readings(text: str) -> dict[str, float]:
     """The value of a number under each decimal mark that fits it."""
-    if ":" in text or "/" in text:  # every date and time comes here too
+    if _NO_NUMBER.search(text):
         return {}
     text = " ".join(_CURRENCY.sub("", ordinary(text)).replace("−", "-").split())
     text = re.sub(r"^\((.*)\)$|^- |^([\d.,]+)-$", r"-\1\2", text)  # as accountants write a loss

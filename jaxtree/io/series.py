@@ -50,7 +50,7 @@ def column_of_cells(cells: Any, nan_is_blank: bool = True) -> Column:
         if isinstance(series, narwhals.Series):
             return column_of_series(series, nan_is_blank)
     column = Column.of(list(cells))
-    if set(map(type, column.labels.cells[1:])) <= {str, int, date}:
+    if column.label_kinds <= {str, int, date}:
         return column
     return column.relabelled(partial(plain_cell, nan_is_blank=nan_is_blank))
 

@@ -33,6 +33,8 @@ from jaxtree.measures.greek_errors import with_errors
 
 BUMPS = {"vega": "vol", "rho": "rate", "div_rho": "div_yield"}
 FIRST_ORDER = (*BUMPS, "theta")
+# Those that tables give.
+GREEKS = ("delta", "gamma", "vega", "rho", "theta")
 EXTRA = ("vanna", "volga", "strike_delta", "strike_gamma")
 
 MISSED_JUMP = (

@@ -11,7 +11,7 @@ from jaxtree.arithmetic.base import FLOAT64, Arithmetic
 from jaxtree.io.column import Column
 from jaxtree.lattices.base import Lattice
 from jaxtree.measures.calls import DEFAULT_LATTICE
-from jaxtree.measures.greeks import desk_scales
+from jaxtree.measures.greeks import GREEKS, desk_scales
 from jaxtree.reading.fields import PRICES
 from jaxtree.reading.rules import BOOK
 from jaxtree.runtime.hosts import agree
@@ -19,7 +19,7 @@ from jaxtree.runtime.one_job import one_job
 from jaxtree.runtime.overlap import overlapped
 from jaxtree.tables.book import open_book
 from jaxtree.tables.marks import imply_vols
-from jaxtree.tables.pricer import GREEKS, Pricer
+from jaxtree.tables.pricer import Pricer
 from jaxtree.tables.results import Part, Parts, free_names
 
 

@@ -30,8 +30,6 @@ from jaxtree.measures.quotes.solve import first_vols
 from jaxtree.runtime.run import run_priced, run_refined
 from jaxtree.tables.outcome import Outcome
 
-GREEKS = ("delta", "gamma", "vega", "rho", "theta")
-
 
 class Pricer(NamedTuple):
     """The arguments that `price` takes after the contract and the market."""
@@ -48,9 +46,9 @@ class Pricer(NamedTuple):
         book, lattice = prepare(book._replace(arithmetic=self.arithmetic), self.lattice)
         return (run_priced if shares_smiles else run_refined)(measure, book, lattice, self.mesh)
 
-    def vols(self, book: Trade, prices: np.ndarray) -> Implied:
-        """Of a row of calls and puts, on the first trees alone."""
-        return first_vols(prices, *prepare(book, self.lattice), self.mesh)
+    def vols(self, book: Trade, prices: np.ndarray, within: float = 0) -> Implied:
+        """Of a row of calls and puts, on the first trees alone, and `within` so much vol."""
+        return first_vols(prices, *prepare(book, self.lattice), self.mesh, within)
 
     def measure_rows(
         self, book: Trade, rows: np.ndarray, names: Sequence[str], outcome: Outcome

@@ -11,13 +11,13 @@ import pytest
 import jaxtree as jt
 from experiments import peers
 from jaxtree.io.tables import ReadOptions, read_tables
+from jaxtree.measures.greeks import GREEKS
 from jaxtree.reading import symbols
 from jaxtree.reading.columns import ColumnFinder
 from jaxtree.reading.fields import FIELDS, WORDS
 from jaxtree.reading.headers import listed_headers
 from jaxtree.reading.rules import BOOK, CHAIN, POSITIONS
 from jaxtree.reading.venues import VENUE_OF_INDEX
-from jaxtree.tables.pricer import GREEKS
 
 RATE = 0.04
 THREE_HOURS = float(oracles.black_scholes(1, 6000, 6000, 3 / 8760, RATE, 0.12))

@@ -28,6 +28,7 @@ class European(NamedTuple):
     """
 
     right: np.ndarray
+    strike: np.ndarray
     spot: np.ndarray
     stock: np.ndarray  # the present value of the forward
     cash: np.ndarray  # and of the strike
@@ -49,18 +50,17 @@ class European(NamedTuple):
     def vega(self, vol: np.ndarray) -> np.ndarray:
         return self.stock * np.exp(-(self._d1(vol) ** 2) / 2) * np.sqrt(self.years) / ROOT_TWO_PI
 
-    def greeks(self, vol: np.ndarray) -> dict[str, np.ndarray]:
+    def greeks(self, vol: np.ndarray) -> np.ndarray:
+        """The `GREEKS`, along a first axis."""
         d1, vega = self._d1(vol), self.vega(vol)
         held = self.right * self.stock * ndtr(self.right * d1)
         owed = self.right * self.cash * ndtr(self.right * (d1 - vol * np.sqrt(self.years)))
         rho, carry = (owed * x.rate - held * x.div_yield for x in (self.by_rate, self.by_time))
-        return {
-            "delta": held / self.spot,
-            "gamma": vega / (self.spot**2 * vol * self.years),
-            "vega": vega,
-            "rho": rho,
-            "theta": carry - vega * vol / (2 * self.years),
-        }
+        gamma, theta = (
+            vega / (self.spot**2 * vol * self.years),
+            carry - vega * vol / (2 * self.years),
+        )
+        return np.stack([held / self.spot, gamma, vega, rho, theta])
 
     def _d1(self, vol: np.ndarray) -> np.ndarray:
         deviation = vol * np.sqrt(self.years)

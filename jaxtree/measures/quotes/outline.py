@@ -12,6 +12,7 @@ from jaxtree.core.terms import SAME_DATE
 from jaxtree.engine.sweeps import as_one_point
 from jaxtree.engine.trade import Trade
 from jaxtree.engine.vol_guess import Black, floor_between, is_american, plain_option
+from jaxtree.engine.vol_search import NEAR_FLOOR, TOLERANCE
 from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.timeline import cut, total
 from jaxtree.measures.quotes.black import Carry, European
@@ -31,6 +32,26 @@ class Outline(NamedTuple):
     most_gain: np.ndarray
     distance: np.ndarray
 
+    @property
+    def floor_premium(self) -> np.ndarray:
+        """What exercise adds to the price with no vol."""
+        return self.least_floor - self.european.floor
+
+    @property
+    def has_own_floor(self) -> np.ndarray:
+        return self.floor_premium > TOLERANCE * self.european.spot
+
+    def is_above_floor(self, prices: np.ndarray) -> np.ndarray:
+        """So far above the price with no vol that no lattice is needed to tell."""
+        return prices > self.most_floor + NEAR_FLOOR * self.european.spot
+
+    def is_exact(self, vol: np.ndarray) -> np.ndarray:
+        """Whether Black's formula is, at this vol or less."""
+        is_nil = self.most_gain == 0
+        if not is_nil.all():
+            is_nil |= self.most_premium(vol) <= TOLERANCE * self.european.spot
+        return is_nil & (self.has_dividends == 0)
+
     def most_premium(self, vol: np.ndarray) -> np.ndarray:
         """A bound on what that adds to the price. The chance of getting there is by reflection."""
         deviation = vol * np.sqrt(self.european.years)
@@ -48,7 +69,9 @@ def measure_outline(trade: Trade, lattice: Lattice, root: Array) -> tuple[Outlin
         return Carry(*market.bumped(rate=rate).accrual(today, years)[:2])
 
     by_rate, by_time = (jax.jvp(carry, (zero, zero), x)[1] for x in ((1.0, 0.0), (0.0, 1.0)))
-    european = European(option.right, market.spot, black.stock, black.cash, years, by_rate, by_time)
+    european = European(
+        option.right, option.strike, market.spot, black.stock, black.cash, years, by_rate, by_time
+    )
     times = market.dividend_times()
     has_dividends = zero if times is None else 1.0 * (times <= years + SAME_DATE).any()
     floors = black.least, black.least
@@ -62,9 +85,9 @@ def measure_outline(trade: Trade, lattice: Lattice, root: Array) -> tuple[Outlin
 
 
 def _reach_of_exercise(trade: Trade, years: Array) -> tuple[Array, Array]:
-    """A put gains rate × strike - yield × spot a year from being exercised, and a call the opposite.
+    """Once exercised, a put gains rate × strike - yield × spot a year, and a call the opposite.
 
-    So it gains nothing until it is in the money by the ratio of the two.
+    So there is no gain until it is in the money by the ratio of the two.
     """
     option, market = plain_option(trade), trade.market
     assert option is not None

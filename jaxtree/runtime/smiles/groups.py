@@ -1,14 +1,14 @@
 """Find the trades of a known book that differ only in their strike, their vol and their spot."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxtree.arithmetic.base import Arithmetic
-from jaxtree.core.terms import common_shape, fields_of
+from jaxtree.core.terms import Field, common_shape, fields_of
 from jaxtree.engine.trade import Trade
 from jaxtree.lattices.base import Lattice
 from jaxtree.runtime.rows import Rows
@@ -39,31 +39,21 @@ def smiles_of(book: Trade, lattice: Lattice, only: np.ndarray | None) -> Iterato
     leaves, structure = jax.tree.flatten(book)
     found = fields_of(leaves, structure)
     rows = Rows.of(book, lattice, found)
-    shape = common_shape([field for field in found if field.name not in ALONG_A_SMILE])
     own = {field.name: leaf for field, leaf in zip(found, leaves, strict=True)}
     along = [
         np.broadcast_to(np.asarray(own[name], float), rows.shape).ravel() for name in ALONG_A_SMILE
     ]
 
-    def by_row(leaf: np.ndarray, batch: tuple[int, ...]) -> np.ndarray:
-        lists = np.shape(leaf)[len(batch) :]
-        return np.broadcast_to(np.asarray(leaf, float), shape + lists).reshape(-1, *lists)
-
-    others = {
-        place: by_row(leaf, field.shape)
-        for place, (leaf, field) in enumerate(zip(leaves, found, strict=True))
-        if field.shape and field.name not in ALONG_A_SMILE
-    }
-    firsts, labels = _alike(list(others.values()))
-    labels = np.broadcast_to(labels.reshape(shape), rows.shape).ravel()
+    labels = alike_but_for(book, ALONG_A_SMILE).ravel()
     is_valid = np.all([(x > 0) & (x < np.inf) for x in along], 0)
     usable = np.flatnonzero(is_valid if only is None else is_valid & only.ravel())
     order = usable[np.lexsort((along[0][usable], labels[usable]))]
-    sizes = np.bincount(labels[usable], minlength=len(firsts))
+    sizes = np.bincount(labels[usable], minlength=1)
     ends, rollbacks = np.cumsum(sizes), sizes * rows.count / math.prod(rows.shape)
     for label in np.flatnonzero(rollbacks >= LEAST_ROLLBACKS):
         places = order[ends[label] - sizes[label] : ends[label]]
-        shared = [others[k][firsts[label]] if k in others else x for k, x in enumerate(leaves)]
+        index = np.unravel_index(places[0], rows.shape)
+        shared = [_at(leaf, field, index) for leaf, field in zip(leaves, found, strict=True)]
         strikes, vols, spots = (each[places] for each in along)
         yield Smile(
             jax.tree.unflatten(structure, shared), places, strikes, vols, spots, rollbacks[label]
@@ -81,11 +71,24 @@ def _may_share(book: Trade, lattice: Lattice) -> bool:
     return book.hints().plain_option and book.market_hints().shares_smiles
 
 
-def _alike(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The first of each set of equal rows, and for each row the number of its set."""
-    if not columns:
-        return np.zeros(1, int), np.zeros(1, int)
-    table = np.ascontiguousarray(np.column_stack([each.reshape(len(each), -1) for each in columns]))
-    keys = table.view(np.dtype((np.void, table[0].nbytes))).ravel()
-    _, firsts, labels = np.unique(keys, return_index=True, return_inverse=True)
-    return firsts, labels
+def _at(leaf: np.ndarray, field: Field, index: tuple[np.intp, ...]) -> np.ndarray:
+    """One trade's part of a leaf."""
+    own = zip(index[len(index) - len(field.shape) :], field.shape, strict=True)
+    return np.asarray(leaf, float)[tuple(place if size > 1 else 0 for place, size in own)]
+
+
+def alike_but_for(book: Trade, names: Collection[str]) -> np.ndarray:
+    """For each trade, the number of the set of those that differ only in the fields named."""
+    leaves, structure = jax.tree.flatten(book)
+    found = fields_of(leaves, structure)
+    others = [(x, field) for x, field in zip(leaves, found, strict=True) if field.name not in names]
+    shape, columns = common_shape([field for _, field in others]), []
+    for leaf, field in (pair for pair in others if math.prod(pair[1].shape) > 1):
+        whole = np.broadcast_to(np.asarray(leaf, float), shape + np.shape(leaf)[len(field.shape) :])
+        columns.append(whole.reshape(math.prod(shape), -1))
+    sets = np.zeros(shape, int)
+    if columns:
+        table = np.ascontiguousarray(np.hstack(columns))
+        keys = table.view(np.dtype((np.void, table[0].nbytes))).ravel()
+        sets = np.unique(keys, return_inverse=True)[1].reshape(shape)
+    return np.broadcast_to(sets, common_shape(found))

@@ -76,12 +76,14 @@ class Pairs:
         too_high = (yields > MOST_YIELD) & (self.expiries.american == 0)
         return (np.bincount(self.expiry_of_row, cheap) > 0) | (yields < LEAST_YIELD) | too_high
 
-    def vol_gaps(self, expiries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def vol_gaps(
+        self, expiries: np.ndarray, within: float = SOLVED / 10
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For the expiries marked: the call's vol less the put's; what the spreads allow of that;
         and the change of yield that would close it, which for a European is -gap φ(d1) / √T."""
         rows, vols = self.rows, np.full(len(self.rows.spot), np.nan)
         chosen = rows.take(places := np.flatnonzero(expiries[self.expiry_of_row]))
-        found = self.pricer.vols(self.markets.book(chosen), chosen.mid)
+        found = self.pricer.vols(self.markets.book(chosen), chosen.mid, within)
         vols[places] = np.where(np.isin(found.code, (BELOW_INTRINSIC, NO_TIME_VALUE)), 0, found.vol)
         calls, gaps = rows.take(slice(0, None, 2)), vols[::2] - vols[1::2]
         with np.errstate(all="ignore"):
@@ -188,7 +190,7 @@ class ParityCheck:
         return 1.0
 
     def _compare_vols(self, pairs: Pairs) -> None:
-        gaps, allowed, _ = pairs.vol_gaps(np.ones(len(pairs.members), bool))
+        gaps, allowed, _ = pairs.vol_gaps(np.ones(len(pairs.members), bool), VOLS_AGREE / 2)
         if (apart := abs(gaps) > np.maximum(allowed, VOLS_AGREE)).any():
             worst = np.where(apart, abs(gaps), 0).argmax()
             expiry = f"{pairs.expiries.expiry[worst]} {pairs.expiries.underlying[worst]}"

@@ -12,14 +12,14 @@ from jaxtree.engine.vol_search import STATUSES
 from jaxtree.io.column import Column
 from jaxtree.lattices.base import Lattice
 from jaxtree.measures.calls import DEFAULT_LATTICE, doubts, prepare
-from jaxtree.measures.greeks import desk_scales
-from jaxtree.measures.quotes.solve import programs_for, solve_quotes, takes_shortcuts
+from jaxtree.measures.greeks import GREEKS, desk_scales
+from jaxtree.measures.quotes.solve import programs_for, solve_quotes
 from jaxtree.runtime.ahead import load_all
 from jaxtree.runtime.one_job import one_job
 from jaxtree.tables.chains.chain import Chain, ChainPage
 from jaxtree.tables.chains.listing import INVALID, Listing
 from jaxtree.tables.chains.terms import ChainTerms
-from jaxtree.tables.pricer import GREEKS, Pricer
+from jaxtree.tables.pricer import Pricer
 from jaxtree.tables.results import Part, Parts, free_names
 
 VOLS = ("implied_vol", "bid_vol", "ask_vol")
@@ -81,9 +81,7 @@ def chain_vols(
 
 
 def _get_ready(pricer: Pricer, sample: Trade) -> None:
-    book, lattice = prepare(sample, pricer.lattice)
-    if takes_shortcuts(book, lattice):
-        load_all(programs_for(book, lattice, pricer.mesh))
+    load_all(programs_for(*prepare(sample, pricer.lattice), pricer.mesh))
 
 
 def remarks(page: ChainPage) -> tuple[list[str], list[str]]:

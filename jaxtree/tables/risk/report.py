@@ -11,10 +11,10 @@ from jaxtree.core.checks import InputError
 from jaxtree.io.column import Column, rows_by
 from jaxtree.lattices.base import Lattice
 from jaxtree.measures.calls import DEFAULT_LATTICE
-from jaxtree.measures.greeks import desk_scales
+from jaxtree.measures.greeks import GREEKS, desk_scales
 from jaxtree.runtime.one_job import one_job
 from jaxtree.tables.outcome import Outcome
-from jaxtree.tables.pricer import GREEKS, Pricer
+from jaxtree.tables.pricer import Pricer
 from jaxtree.tables.results import Part, Parts, free_names
 from jaxtree.tables.risk.positions import Positions
 from jaxtree.tables.risk.scenarios import Revaluation, Scenario, read_scenarios, revalue
