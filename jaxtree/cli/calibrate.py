@@ -14,7 +14,6 @@ from jaxtree.io.messages import report
 from jaxtree.markets.storage import save_market
 from jaxtree.runtime.progress import Progress
 from jaxtree.tables.chain_fit import ChainFit, calibrate_chain
-from jaxtree.tables.chains.vols import implied_vols
 from jaxtree.tables.pricer import Pricer
 from jaxtree.tables.quoted_vols import read_vols, warn_of_failures
 
@@ -74,7 +73,7 @@ def _plot_fit(path: Path, fit: ChainFit, pricer: Pricer) -> None:
     quotes = fit.quotes
     options = Vanilla(quotes["right"], quotes["strike"], quotes["years"], quotes["exercise"])
     prices = np.array([quotes[name] for name in ("price", "bid", "ask")])
-    line, bid, ask = implied_vols(Trade(options, fit.market), pricer, prices)[0]
+    line, bid, ask = pricer.vols(Trade(options, fit.market), prices).vol
     plots.smiles(
         path, fit.title, options.expiry, options.strike, options.right, line, bid, ask, "fitted"
     )

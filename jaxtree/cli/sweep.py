@@ -12,11 +12,11 @@ from jaxtree.core.alerts import held
 from jaxtree.core.checks import AccuracyWarning, InputError
 from jaxtree.io.output import Output
 from jaxtree.io.ranges import read_range
-from jaxtree.measures.greeks import GREEKS, accuracy_messages, greeks
+from jaxtree.measures.greeks import GREEKS, greeks
 from jaxtree.reading.timing import Timing
 from jaxtree.runtime.progress import TRADES, Progress
 from jaxtree.tables.options import read_fields
-from jaxtree.tables.pricer import Pricer
+from jaxtree.tables.pricer import Pricer, accuracy_messages
 from jaxtree.tables.products import build_trade
 
 # Beyond this it is writing the rows that takes the time. Python has no limit.

@@ -44,6 +44,7 @@ class Valuation(NamedTuple):
     error: Array  # infinite after a fixed-point overflow
     beside_boundary: Array
     undecided: Array
+    share: Array
     covered: Array  # whether the point lay within the trees
     coarseness: Array
     roughness: Array  # see `Tree.roughness`
@@ -104,6 +105,7 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
         error=error,
         beside_boundary=found.beside_boundary,
         undecided=found.undecided,
+        share=jnp.broadcast_to(found.share, price.shape),
         covered=best.covered,
         coarseness=jnp.asarray(found.coarseness, float),
         roughness=roughness[0],

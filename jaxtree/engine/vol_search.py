@@ -52,6 +52,7 @@ class Quote(NamedTuple):
     known_vol: Numbers = 0.0  # zero if there is none
     known_vega: Numbers = 0.0
     slack: Numbers = 0.0  # by how much more than the tolerance the last step may miss the price
+    guess: Numbers = 0.0  # the vol to try first, if it is not zero
 
 
 class Implied(NamedTuple):
@@ -125,7 +126,8 @@ class Problem(NamedTuple):
         # Black's change of vol from a known quote, scaled to agree with the vega known there.
         vol = known.known_vol
         moved = vol + (guess - theirs) * black.vega(theirs) / known.known_vega
-        return jnp.where((moved > vol / 2) & (moved < 2 * vol), moved, guess)
+        guess = jnp.where((moved > vol / 2) & (moved < 2 * vol), moved, guess)
+        return jnp.where(known.guess > 0, known.guess, guess)
 
 
 def measure_implied(trade: Trade, lattice: Lattice, root: Array) -> tuple[Implied, Array]:
@@ -147,7 +149,7 @@ def search_vol(problem: Problem, trade: Trade, lattice: Lattice, root: Array) ->
     """
     assert trade.quote is not None
     zero = jnp.zeros(())
-    quote, known_price, known_vol, known_vega, _ = trade.quote
+    quote, known_price, known_vol, known_vega, *_ = trade.quote
     first_vol, tolerance = problem.first_vol(trade.quote), problem.tolerance
 
     def unfinished(search: Search) -> Array:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, time, timedelta
+from itertools import filterfalse
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -25,6 +26,7 @@ DASHES = {"-", "--", "---", "–", "—", "n/a", "#n/a", "na", "nan", "null", "n
 # The readers for which a plain number is just that.
 _OF_NUMBERS = ("number", "fraction", "rate", "price", "level", "when")
 _WITH_DAY_COUNT = re.compile(r"(.*?[\d%]) *\(?(a[a-z]*\W?36[05][\w. ()]*?)\)?", re.I)
+_YEAR_FIRST = re.compile(r"\d{4}-")
 _FLAT_LIST = re.compile(r"\[([^][]*)]")
 
 
@@ -72,7 +74,8 @@ class Notation:
                 marks.update(found)
         if not marks and delimiter in (",", None):
             marks = {"?"}
-        texts = {cell.strip()[:100] for cell in dates if isinstance(cell, str)}
+        written = (cell for cell in dates if isinstance(cell, str))
+        texts = {cell.strip()[:100] for cell in filterfalse(_YEAR_FIRST.match, written)}
         moments = (from_text(text) for text in texts if not readings(text))
         orders = {next(iter(found)) for found in moments if len(found) == 1}
         decimal = marks.pop() if len(marks) == 1 else None

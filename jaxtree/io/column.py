@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from datetime import date
 from functools import cached_property
+from itertools import count, filterfalse
 from operator import attrgetter
 from types import NoneType
 from typing import Any, NamedTuple, TypeAlias, overload
@@ -26,16 +27,23 @@ class Labels:
 
     def place(self, cell: Any) -> int:
         """It is added if it is new. A list, or a float of a class of its own, is always new."""
-        place = self._places.setdefault(
-            cell if type(cell) is str else _identity(cell), len(self.cells)
-        )
+        place = self._places.setdefault(_identity(cell), len(self.cells))
         if place == len(self.cells):
             self.cells.append(cell)
         return place
 
+    def places(self, cells: list[Any]) -> list[int]:
+        """Of different cells. Texts, which may be many, take a quick way."""
+        if set(map(type, cells)) != {str}:
+            return list(map(self.place, cells))
+        new = list(filterfalse(self._places.__contains__, cells))
+        self._places.update(zip(new, count(len(self.cells))))
+        self.cells += new
+        return list(map(self._places.__getitem__, cells))
+
     @cached_property
     def _places(self) -> dict[Hashable, int]:
-        return {_identity(cell): place for place, cell in enumerate(self.cells)}
+        return dict(zip(map(_identity, self.cells), count(), strict=False))
 
 
 def _identity(cell: Any) -> Hashable:
@@ -78,8 +86,8 @@ class Column(Sequence[Any]):
         return cls._of_cells(cells.tolist())
 
     @classmethod
-    def repeated(cls, cell: Any, count: int) -> "Column":
-        column = cls._coded(np.zeros(count, np.int32), Labels())
+    def repeated(cls, cell: Any, size: int) -> "Column":
+        column = cls._coded(np.zeros(size, np.int32), Labels())
         if cell is not None:
             column[ALL] = cell
         return column
@@ -105,7 +113,7 @@ class Column(Sequence[Any]):
             if np.isnan(numbers).sum() == cells.count(None):
                 return cls.of(numbers)
         if kinds in ({str}, {int}, {bool}, {date}):
-            places = {cell: place for place, cell in enumerate(dict.fromkeys([None, *cells]))}
+            places = dict(zip(dict.fromkeys([None, *cells]), count(), strict=False))
             codes = np.fromiter(map(places.__getitem__, cells), np.int32, len(cells))
             return cls._coded(codes, Labels(list(places)[1:]))
         labels = Labels()
@@ -141,8 +149,9 @@ class Column(Sequence[Any]):
         if labels is self.labels or not self.codes.any():
             return self.codes
         places = np.zeros(len(self.labels.cells), np.int32)
-        used = np.flatnonzero(np.bincount(self.codes)).tolist()
-        places[used] = list(map(labels.place, map(self.labels.cells.__getitem__, used)))
+        used = np.flatnonzero(np.bincount(self.codes))
+        used = used[used > 0]
+        places[used] = labels.places(list(map(self.labels.cells.__getitem__, used.tolist())))
         return places[self.codes]
 
     def __iter__(self) -> Iterator[Any]:
@@ -258,11 +267,11 @@ class Alike(NamedTuple):
     @classmethod
     def by_key(cls, keys: np.ndarray) -> "Alike":
         """From whole numbers, none below zero."""
-        count = len(keys)
+        size = len(keys)
         keys = _compact(keys)
-        firsts = np.full(keys.max(initial=0) + 1, count)
-        np.minimum.at(firsts, keys, np.arange(count))
-        firsts = np.sort(firsts[firsts < count])
+        firsts = np.full(keys.max(initial=0) + 1, size)
+        np.minimum.at(firsts, keys, np.arange(size))
+        firsts = np.sort(firsts[firsts < size])
         numbering = np.empty(keys.max(initial=0) + 1, np.intp)
         numbering[keys[firsts]] = np.arange(len(firsts))
         return cls(firsts, numbering[keys])
@@ -289,9 +298,9 @@ def alike(*columns: Column | np.ndarray) -> Alike:
             own[is_number] = own.max() + 1 + places
         if len(own) and own.min() < (highest := int(own.max())):
             keys = own.astype(np.intp) if keys is None else _compact(keys) * (highest + 1) + own
-    count = len(columns[0])
+    size = len(columns[0])
     if keys is None:
-        return Alike(np.arange(min(count, 1)), np.zeros(count, np.intp))
+        return Alike(np.arange(min(size, 1)), np.zeros(size, np.intp))
     return Alike.by_key(keys)
 
 
@@ -326,8 +335,8 @@ def joined(parts: Sequence[Any]) -> Any:
     return Column.joined(parts) if isinstance(parts[0], Column) else np.concatenate(parts)
 
 
-def marked(rows: Iterable[int], count: int) -> np.ndarray:
+def marked(rows: Iterable[int], size: int) -> np.ndarray:
     """A mask of so many rows."""
-    mask = np.zeros(count, bool)
+    mask = np.zeros(size, bool)
     mask[list(rows)] = True
     return mask

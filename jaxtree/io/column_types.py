@@ -29,12 +29,19 @@ def time_as_text(cell: date | timedelta) -> str:
 
 def kinds_in(column: Column) -> set[type]:
     kinds = {float} if column.is_number.any() else set()
-    for cell in column[column.is_label].distinct():
-        if cell is not ABSENT:
-            kinds.add(_kind(cell))
-        if str in kinds:  # which settles it
-            break
-    return kinds
+    labels = column[column.is_label].distinct()
+    if labels and column.label_kinds == {str} and (kind := _kind_of_all(labels)):
+        return kinds | {kind}
+    return kinds | {_kind(cell) for cell in labels if cell is not ABSENT}
+
+
+def _kind_of_all(texts: list[str]) -> type | None:
+    """For most columns of a file, this is the quick way."""
+    if all(map(_INTEGER.fullmatch, texts)):
+        return int
+    if all(map(_DECIMAL.fullmatch, texts)):
+        return float
+    return str if _kind(texts[0]) is str else None
 
 
 def _kind(cell: Any) -> type:

@@ -50,7 +50,7 @@ def split_sheet(
 def _is_filled(cells: list[Any]) -> bool:
     """The fence of a block of code counts as blank."""
     is_fence = len(cells) == 1 and str(cells[0]).startswith("```")
-    return not is_fence and any(str(cell).strip() for cell in cells)
+    return not is_fence and any(map(str.strip, map(str, cells)))
 
 
 def _place_of_header(rows: list[list[Any]], score: Score) -> int:

@@ -153,6 +153,8 @@ def read_tables(
     named = set(map(plain_name, (options.columns or {}).values())) - {""}
 
     def score(cells: list[Any]) -> int:
+        if not named:
+            return sum(map(is_field, cells[:1000]))
         return sum(is_field(cell) or plain_name(cell) in named for cell in cells[:1000])
 
     def records_in(record: Record) -> Iterator[Record]:

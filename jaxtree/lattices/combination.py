@@ -23,6 +23,7 @@ class Combined(NamedTuple):
     coarseness: ArrayLike  # 400 over the steps; zero if there is no estimate
     beside_boundary: Array  # within three nodes of exercise, where vega and rho are noisy
     undecided: Array  # one tree exercises today and the other does not
+    share: ArrayLike = 0.0  # of the gap, that extrapolation has added to the fine tree's price
 
 
 class Combination:
@@ -57,7 +58,8 @@ class Richardson(Combination, abc.ABC):
     def combine(self, prices: Array, offer: Offer | None, spots: Array, rough: Array) -> Combined:
         fine, coarse = jnp.unstack(prices)
         spots, gap = lax.stop_gradient(spots), fine - coarse
-        added = gap / (self.ratio(spots) - 1)
+        ratio = self.ratio(spots)
+        added = gap / (ratio - 1)
         price = fine + added
 
         fixed_fine, fixed_gap, fixed_added = lax.stop_gradient((fine, gap, added))
@@ -73,4 +75,6 @@ class Richardson(Combination, abc.ABC):
             undecided = exercised & ((fine > paid) | (coarse > paid))
             price = jnp.where(exercised | (price < paid), fine, price)
         unseen = self.unseen_error(rough)
-        return Combined(price, gap, error, unseen, self.coarseness(), beside, undecided)
+        return Combined(
+            price, gap, error, unseen, self.coarseness(), beside, undecided, 1 / (ratio - 1)
+        )

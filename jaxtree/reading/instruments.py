@@ -201,7 +201,7 @@ class InstrumentReader:
         header = plain_name(self.cells.columns.first("spot"))
         by_header = values["venue"].holds(lambda venue: VENUES[venue].forward_header == header)
         is_forward.put(True, by_header & spots.is_filled)
-        rows.forgive("spot_bid", "spot_ask", "forward", "last_trade")
+        rows.forgive("spot_bid", "spot_ask", "forward")
         bid, ask = values["spot_bid"], values["spot_ask"]
         if not is_given:
             spots.put((bid.numbers + ask.numbers) / 2, ~spots.is_true & bid.is_true & ask.is_filled)

@@ -19,6 +19,7 @@ from jaxtree.markets.market import Market
 from jaxtree.measures.calls import prepare
 from jaxtree.measures.greeks import MeasureGreeks
 from jaxtree.measures.price import measure_price
+from jaxtree.measures.quotes.solve import programs_for
 from jaxtree.runtime import settings
 from jaxtree.runtime.ahead import keep_all, signatures
 from jaxtree.runtime.table_function import Signature
@@ -47,7 +48,8 @@ def precompile(
     Args:
         source: A table of trades, as for `price_book`, whose prices and Greeks are to be ready. By
             default it is the usual work on European and American calls and puts: prices, Greeks,
-            sweeps, implied vols and scenarios, with up to four dividends and a short rate curve.
+            sweeps, implied vols, chains and scenarios, with up to four dividends and a short rate
+            curve.
         shared: Whether to keep them in the installation, where every user finds them, rather than
             in your own cache.
         lattice: As for `price`.
@@ -67,6 +69,8 @@ def precompile(
     wanted: list[Signature] = []
     for measure, book in _usual_work() if source is None else _work_of(source, options):
         wanted += signatures(measure, *prepare(book, lattice))
+    for book in _usual_chains() if source is None else ():
+        wanted += programs_for(*prepare(book, lattice), None)
     is_new = keep_all(wanted, folder)
     return Precompiled(folder, sum(is_new), len(is_new) - sum(is_new))
 
@@ -85,16 +89,25 @@ def _price_and_greeks(book: Trade) -> Iterator[_Work]:
     yield _Work(MeasureGreeks(), book)
 
 
+def _usual_markets() -> Iterator[Market]:
+    dividends = [[0.5, 1.0]]
+    yield Market(100, 0.05, 0.25)
+    yield Market(100, 0.05, 0.25, dividends=dividends)
+    yield Market(100, Curve([0.5, 2], [0.04, 0.05]), 0.25, dividends=dividends)
+
+
+def _usual_chains() -> Iterator[Trade]:
+    for exercise, market in product(("european", "american"), _usual_markets()):
+        yield Trade(Vanilla("put", [100], 1, exercise), market)
+
+
 def _usual_work() -> Iterator[_Work]:
     """Only the kinds of these trades count, and not their numbers."""
-    ladder, dividends = np.array([90.0, 110.0]), [[0.5, 1.0]]
-    flat = Market(100, 0.05, 0.25)
-    paying = Market(100, 0.05, 0.25, dividends=dividends)
-    listed = Market(100, Curve([0.5, 2], [0.04, 0.05]), 0.25, dividends=dividends)
-    for exercise, market in product(("european", "american"), (flat, paying, listed)):
+    ladder = np.array([90.0, 110.0])
+    for exercise, market in product(("european", "american"), _usual_markets()):
         option = Vanilla("put", 100, 1, exercise)
         yield from _price_and_greeks(Trade(option, market))
         yield from _price_and_greeks(Trade(option, with_fields(market, spot=ladder)))
-        if market is flat:  # with cash dividends, strikes share no rollback
+        if market.dividends is None:  # with cash dividends, strikes are no sweep
             yield from _price_and_greeks(Trade(with_fields(option, strike=ladder), market))
         yield _Work(measure_implied, Trade(option, market, quote=Quote(1.0)))

@@ -12,11 +12,14 @@ from jaxtree.engine.results import Priced
 from jaxtree.engine.sweeps import Traits
 from jaxtree.engine.trade import Trade
 from jaxtree.lattices.base import Lattice
-from jaxtree.measures.greek_errors import with_errors
+from jaxtree.measures.greek_errors import SHARE_OF_GAP, with_errors
 from jaxtree.measures.greeks import first_order
 
-# Beside the Greeks, the fine tree's vega less the coarse one's.
-VEGA_GAP = "vega_gap"
+# Beside the Greeks: the slope of the price in the vol, and an estimate of its error.
+SLOPE = "slope"
+
+# Of the gap between the two trees' vegas, about what the slope is still off by.
+LEFT_OF_GAP = 0.04
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +34,11 @@ class MeasureQuoteGreeks:
         if not is_restated:
             found["theta"] = _theta(trade, jnp.stack([at.price, at.gap]), found)
         priced = with_errors(trade, at, found)
-        return priced._replace(greeks=priced.greeks | {VEGA_GAP: found["vega"][1]}), at.covered
+        # The price's nodes move with the vol but vega's do not, which leaves an error of 1/steps.
+        vega, gap = jnp.unstack(found["vega"])
+        greeks = priced.greeks | {SLOPE: vega + (SHARE_OF_GAP - at.share) * gap}
+        errors = priced.greek_errors | {SLOPE: LEFT_OF_GAP * abs(gap)}
+        return priced._replace(greeks=greeks, greek_errors=errors), at.covered
 
 
 def _theta(trade: Trade, price: Array, greeks: dict[str, Array]) -> Array:

@@ -46,7 +46,7 @@ class Ladders(NamedTuple):
         """For those that are wanted and lie between two anchors, in a ladder that has enough."""
         anchors, own = (np.flatnonzero(marked[self.places]) for marked in (is_anchor, wanted))
         first, end = (
-            np.searchsorted(self.ladders[anchors], self.ladders[own], side)  # type: ignore[call-overload]
+            np.searchsorted(self.ladders[anchors], self.ladders[own], side)
             for side in ("left", "right")
         )
         above = np.searchsorted(anchors, own)

@@ -7,13 +7,9 @@ import numpy as np
 
 from jaxtree.engine.results import Accuracy, Priced
 from jaxtree.measures.greeks import GREEKS
-from jaxtree.measures.quotes.greeks import VEGA_GAP
+from jaxtree.measures.quotes.greeks import SLOPE
 from jaxtree.measures.quotes.ladders import Stencils
 from jaxtree.measures.quotes.outline import Outline
-
-# The nodes do not move with the vol, so vega's error falls as 1/steps, and not as the price's does.
-# This share of its gap makes up the difference, and leaves about the second.
-SHARE_OF_GAP, LEFT_OF_GAP = 1 / 3 - 1 / 15, 0.15
 
 # Beside the exercise boundary vega may be off by this share.
 BOUNDARY_NOISE = 0.02
@@ -45,8 +41,7 @@ class Nearby(NamedTuple):
 
     @classmethod
     def of(cls, outline: Outline, vol: np.ndarray, found: Priced) -> Self:
-        european, gap = outline.european, found.greeks[VEGA_GAP]
-        vega = found.greeks["vega"] + SHARE_OF_GAP * gap
+        european, vega = outline.european, found.greeks[SLOPE]
         time_value = found.price - outline.least_floor
         is_deep = (outline.intrinsic >= outline.least_floor) & (time_value < outline.floor_premium)
         level = _level(outline, is_deep, found.price)
@@ -56,6 +51,7 @@ class Nearby(NamedTuple):
             outline.has_own_floor, np.minimum(abs(time_value / vega), vol), vol
         )
         greeks, errors = (np.stack([x[name] for name in GREEKS]) for x in found[2:])
+        is_beside = np.asarray(found.accuracy.beside_boundary)
         share = SHARE_OF_ESTIMATE * found.greek_errors["vega"] / abs(vega)
         return cls(
             vol=vol,
@@ -64,7 +60,7 @@ class Nearby(NamedTuple):
             is_deep=is_deep,
             level=level,
             slope=slope,
-            noise=LEFT_OF_GAP * abs(gap / vega) + BOUNDARY_NOISE * found.accuracy.beside_boundary,
+            noise=found.greek_errors[SLOPE] / abs(vega) + BOUNDARY_NOISE * is_beside,
             bend=bend,
             offsets=greeks - european.greeks(vol),
             allowed=SHARE_OF_ESTIMATE * errors,

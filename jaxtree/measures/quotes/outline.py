@@ -69,9 +69,8 @@ def measure_outline(trade: Trade, lattice: Lattice, root: Array) -> tuple[Outlin
         return Carry(*market.bumped(rate=rate).accrual(today, years)[:2])
 
     by_rate, by_time = (jax.jvp(carry, (zero, zero), x)[1] for x in ((1.0, 0.0), (0.0, 1.0)))
-    european = European(
-        option.right, option.strike, market.spot, black.stock, black.cash, years, by_rate, by_time
-    )
+    terms = option.right, option.strike, market.spot, black.stock, black.cash, years
+    european = European._make((*terms, by_rate, by_time))
     times = market.dividend_times()
     has_dividends = zero if times is None else 1.0 * (times <= years + SAME_DATE).any()
     floors = black.least, black.least
@@ -81,7 +80,7 @@ def measure_outline(trade: Trade, lattice: Lattice, root: Array) -> tuple[Outlin
     gain, distance = _reach_of_exercise(trade, years)
     american = is_american(option)
     fields = european, has_dividends, *floors, american * intrinsic, american * gain, distance
-    return as_one_point(Outline(*fields))  # type: ignore[arg-type]
+    return as_one_point(Outline._make(fields))
 
 
 def _reach_of_exercise(trade: Trade, years: Array) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from jaxtree.engine.vol_search import OK, Implied, Quote
 from jaxtree.lattices.base import Lattice
 from jaxtree.measures.greeks import GREEKS
 from jaxtree.measures.quotes.ladders import Ladders
-from jaxtree.measures.quotes.nearby import MOST_GREEKS_ERROR, Nearby
+from jaxtree.measures.quotes.nearby import Nearby
 from jaxtree.measures.quotes.rollbacks import Rollbacks, where
 from jaxtree.runtime.refinement import refined
 from jaxtree.runtime.smiles.groups import alike_but_for
@@ -35,6 +35,9 @@ STRIDES = (6, 3, 1)
 # premium, which is ten or more times too high, is less than the first. Otherwise one price is
 # enough if it misses by less than the second.
 SMALL_PREMIUM, SMALL_MISS = 0.12, 0.05
+
+# Likewise where exercise lifts the price with no vol, and Black's vega is no guide.
+SMALL_MISS_OF_TIME_VALUE = 0.01
 
 
 class Solved(NamedTuple):
@@ -113,7 +116,7 @@ class Solver:
         size = np.nan_to_num(self.european.vega(blacks) * blacks)
         is_like_black = outline.is_above_floor(mids) & ~outline.has_own_floor
         is_like_black &= outline.most_premium(blacks) < SMALL_PREMIUM * size
-        tight = MOST_GREEKS_ERROR * np.maximum(mids - outline.least_floor, 0)
+        tight = SMALL_MISS_OF_TIME_VALUE * np.maximum(mids - outline.least_floor, 0)
         quotes = Quote(mids, slack=np.where(outline.has_own_floor, tight, SMALL_MISS * size))
         return self.rollbacks.search(quotes, wanted & ~is_like_black, self.blacks).vol[0]
 
@@ -130,9 +133,11 @@ class Solver:
         vols, errors = nearby.vols(self.outline, self.prices)
         is_read = self._is_close(vols, errors, nearby) & self.outline.is_above_floor(self.prices)
         read = self.blacks._replace(vol=vols, code=np.full(vols.shape, OK))
-        known = (np.where(is_read[0], x, 0) for x in (self.prices[0], vols[0], nearby.vega))
-        slack = np.nan_to_num(np.minimum(self.allowed, MOST_VOL_ERROR * abs(nearby.vega)))
-        quotes = Quote(self.prices, *known, slack=slack)
+        mid, vol, vega = (
+            np.where(is_read[0], x, 0) for x in (self.prices[0], vols[0], nearby.vega)
+        )
+        slack = np.nan_to_num(np.minimum(nearby.accuracy.error, MOST_VOL_ERROR * abs(nearby.vega)))
+        quotes = Quote(self.prices, mid, vol, vega, slack, np.where(errors < vols / 2, vols, 0))
         others = where(is_read, read, self.blacks)
         return self.rollbacks.search(quotes, ~self.is_exact & ~is_read, others)
 

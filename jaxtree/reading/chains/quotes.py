@@ -118,6 +118,8 @@ class QuoteReader:
         self.notation = learn_notation(given.notation, sample, sides, table.delimiter)
         self.venue = _venue_of(table.header)
         self.stamps_are_utc = "date" not in named and self._settle_zone(sample)
+        for side in sides:  # it has served to settle the zone, and is slow to read
+            side.of.pop("last_trade", None)
         self.readers = [
             InstrumentReader(RowReader(side, CHAIN, self.notation, assumed), known, self.venue)
             for side in sides

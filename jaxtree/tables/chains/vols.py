@@ -115,7 +115,7 @@ def _results(
         numbers[name][places] = values
     # A doubt about the mid's price comes with its Greeks.
     errors = doubts(implied.accuracy, lattice)[0][1:].max(0)
-    for place in np.flatnonzero(errors):
+    for place in np.flatnonzero(errors).tolist():
         text = f"the price at the bid's or ask's vol may be off by {errors[place]:.2g}"
         _remark(rows, places[place], text)
     for place, text in pricer.messages(mids, book).items():
