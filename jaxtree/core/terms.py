@@ -41,6 +41,11 @@ class Module(eqx.Module):
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.repr}
 
 
+def all_marked(terms: T) -> T:
+    """With True in place of every number."""
+    return jax.tree.map(lambda leaf: np.ones(np.shape(leaf), bool), terms)
+
+
 def with_fields(module: T, **fields: Any) -> T:
     """A copy with other values. It is unchecked, and so fit for traced and static fields alike."""
     changed = copy.copy(module)

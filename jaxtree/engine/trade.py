@@ -10,7 +10,9 @@ from jaxtree.arithmetic.base import FLOAT64, Arithmetic
 from jaxtree.contracts.base import Contract, Hints
 from jaxtree.contracts.declared import NO_HINTS, declared_hints, features_of
 from jaxtree.core.checks import Check
+from jaxtree.core.declarations import still_holds
 from jaxtree.core.features import Needs
+from jaxtree.core.terms import all_marked
 from jaxtree.engine.conventions import convention_checks
 from jaxtree.engine.strategy import Runs, Strategy
 from jaxtree.markets import base as markets
@@ -39,6 +41,13 @@ class Trade(NamedTuple):
     def market_hints(self) -> MarketHints:
         """The one way to a market's."""
         return markets.declared_hints(self.market) if self.strategy.shortcuts else MarketHints()
+
+    def bearing(self) -> "Trade":
+        """For each of one trade's numbers, whether it may bear on the price."""
+        marks = all_marked(self)
+        if not (self.strategy.shortcuts and still_holds(type(self.market), "bearing_until")):
+            return marks
+        return marks._replace(market=self.market.bearing_until(self.contract.expiry))
 
     def running(self, runs: Runs, draft: bool = False) -> "Trade":
         return self._replace(strategy=self.strategy.running(runs, draft))

@@ -1,12 +1,13 @@
 """What pricing asks of every kind of market."""
 
 import abc
+from typing import Self
 
 from jax import Array
 
 from jaxtree.core.declarations import still_holds
 from jaxtree.core.features import Features
-from jaxtree.core.terms import Numbers, Terms
+from jaxtree.core.terms import Numbers, Terms, all_marked
 from jaxtree.markets.dividends import DividendSchedule
 from jaxtree.markets.dynamics import Dynamics, MarketHints
 
@@ -33,6 +34,13 @@ class AnyMarket(Terms):
     def hints(self) -> MarketHints:
         """The shortcuts that it allows. A subclass that overrides anything must restate them."""
         return MarketHints()
+
+    def bearing_until(self, expiry: Array) -> Self:
+        """For each of one trade's numbers, whether it may bear on a contract that ends by then.
+
+        A gradient passes over the others. A subclass that overrides anything must restate it.
+        """
+        return all_marked(self)
 
     def is_heavy(self) -> bool:
         """Whether slices have more axes than one price's, and so are large at the usual steps."""

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtree.core.arguments import joined_lists, numbers, optional, single_choice, years
 from jaxtree.core.checks import Check, InputError, finite, for_all, positive
 from jaxtree.core.features import Feature, Features, those_that_apply
-from jaxtree.core.terms import SAME_DATE, Numbers, with_fields
+from jaxtree.core.terms import SAME_DATE, Numbers, all_marked, with_fields
 from jaxtree.markets.base import AnyMarket, declared_hints
 from jaxtree.markets.closures import ClosedCarry, Closures, ListedClosures
 from jaxtree.markets.curves import Curve
@@ -197,6 +197,19 @@ class Market(AnyMarket):
             shares_smiles=self.model == "lognormal",
         )
         return own.and_also(declared_hints(self.dynamics))
+
+    def bearing_until(self, expiry: Array) -> Self:
+        lags = (lag for lag in (self.settlement_lag, self.delivery_lag) if lag is not None)
+        end = expiry + sum(lags) + 2 * SAME_DATE
+        marks: dict[str, Array | Curve] = {}
+        for name in ("rate", "vol", "div_yield"):
+            if type(curve := getattr(self, name)) is Curve:
+                has_begun = jnp.pad(curve.times[:-1], (1, 0)) <= end
+                marks[name] = with_fields(curve, times=has_begun, values=has_begun)
+        for name in self.own_axes:
+            if (table := getattr(self, name)) is not None:
+                marks[name] = jnp.broadcast_to(table[:, :1] <= end, table.shape)
+        return with_fields(all_marked(self), **marks)
 
     def is_heavy(self) -> bool:
         return self.dynamics.states() > 1

@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxtree.core.precision import usual_promotion
 from jaxtree.core.terms import fields, is_traced
-from jaxtree.engine.forward_mode import MOST_PASSES, jacobian, jvp_along
+from jaxtree.engine.forward_mode import MOST_PASSES, Leaves, jvp_along, partials_of
 from jaxtree.engine.sweeps import Traits
 from jaxtree.engine.trade import Trade
 from jaxtree.engine.valuation import valuation
@@ -54,15 +54,18 @@ class MeasureSlopes:
         return Traits(passes=3 * self.size, takes_padding=False)
 
     def __call__(self, trade: Trade, lattice: Lattice, root: Array) -> tuple[list[Array], Array]:
-        def nudged(nudges: Array) -> tuple[Array, tuple[Array, Array]]:
-            leaves, structure = jax.tree.flatten(trade)
-            for each, nudge in zip(self.moving, self.split(nudges), strict=True):
-                leaves[each.place] += nudge.reshape(each.shape)
-            value = valuation(jax.tree.unflatten(structure, leaves), lattice, root, jnp.zeros(()))
-            return value.price, (value.price, value.covered)
+        leaves, structure = jax.tree.flatten(trade)
 
-        slopes, (price, covered) = jacobian(nudged, self.size, trade.strategy.draft)
-        return [price, *jnp.unstack(slopes, axis=-1)], covered
+        def priced(*leaves: Array) -> tuple[Array, Array]:
+            value = valuation(jax.tree.unflatten(structure, leaves), lattice, root, jnp.zeros(()))
+            return value.price, 1.0 * value.covered
+
+        places = [each.place for each in self.moving]
+        # A single number is nudged alike at every point of a sweep.
+        own = [Moving(place, ()) in self.moving for place in range(len(leaves))]
+        known, draft = Leaves.of(structure, lattice, own), trade.strategy.draft
+        (slopes, _), (price, covered) = partials_of(priced, leaves, places, known, draft)
+        return [price, *jnp.unstack(slopes, axis=-1)], covered > 0
 
     def split(self, numbers: Array) -> list[Array]:
         """The part of the last axis that belongs to each leaf."""

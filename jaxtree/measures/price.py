@@ -77,7 +77,7 @@ def price(
 
 def _traced_price(book: Trade, lattice: Lattice) -> Array:
     def as_graph(book: Trade) -> Array:
-        return run_traced(measure_price, book, lattice, None, None).price
+        return run_traced(_measure_price_alone, book, lattice, None, None)
 
     if has_known_gradient(book, lattice):
         return price_with_known_gradient(book, lattice, as_graph)
@@ -118,6 +118,12 @@ def estimate(
         raise_on_failure(book, chosen, found.price)
     # A bad traced trade has no estimate either.
     return Estimate(as_result(found.price), as_result(found.accuracy.error + 0 * found.price))
+
+
+def _measure_price_alone(trade: Trade, lattice: Lattice, root: Array) -> tuple[Array, Array]:
+    """Under a caller's `grad`, the slopes of its error would be stored too, and all be zero."""
+    value = valuation(trade, lattice, root, today=jnp.zeros(()))
+    return value.price, value.covered
 
 
 def measure_price(trade: Trade, lattice: Lattice, root: Array) -> tuple[Priced, Array]:

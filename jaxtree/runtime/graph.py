@@ -12,7 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxtree.core.precision import usual_promotion
 from jaxtree.core.terms import fields, refuse_other_leaves
-from jaxtree.engine.forward_mode import by_forward_mode
+from jaxtree.engine.forward_mode import Leaves, by_forward_mode
 from jaxtree.engine.strategy import Runs
 from jaxtree.engine.sweeps import Measure, measure_sweep
 from jaxtree.engine.trade import Trade
@@ -127,12 +127,13 @@ def _differentiable(
     counted, listed = running(Runs.COUNTED), running(Runs.LISTED)
     strategy = structure.unflatten([0.0] * structure.num_leaves).strategy
     counts = strategy.may_count and lattice.prefers_counted
+    leaves = Leaves.of(structure, lattice, rows.per_point)
     if any(rows.per_point):
         in_turn = strategy.runs is not Runs.SIDE_BY_SIDE
-        return by_forward_mode(counted if counts else listed, rows.per_point, in_turn)
+        return by_forward_mode(counted if counts else listed, leaves, in_turn)
     # A user's code may close over a tracer, which a custom derivative would not see.
     if counts and not user_code(structure).parts:
-        return by_forward_mode(counted, rows.per_point, in_turn=True, reversible=listed)
+        return by_forward_mode(counted, leaves, in_turn=True, reversible=listed)
     # Reverse mode then holds the slices of one row at a time.
     return listed if rows.count == 1 else jax.checkpoint(listed)
 
