@@ -13,7 +13,7 @@ WITHOUT_PRICING = """
 from jaxtree.cli import app
 from jaxtree.engine.results import Accuracy, Priced
 from jaxtree.tables.pricer import Pricer
-def measure(self, measure, book, shares_smiles=False):
+def measure(self, measure, book):
     none = 0 * book.market.vol
     return Priced(book.market.vol / 3, Accuracy(none, none), {}, {})
 Pricer.measure = measure

@@ -1,9 +1,7 @@
 """Listed options, with a smile, a rate curve and dividends, on one core"""
 
-import os
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,7 +10,6 @@ import jaxtree as jt
 from experiments import peers
 from experiments.harness import (
     COMPARISON,
-    CORES,
     compare,
     duration,
     listed_book,
@@ -29,8 +26,6 @@ def run(quick: bool) -> Iterator[str]:
     yield along_a_smile(quick)
     yield under_a_skew(quick)
     yield beside_finite_differences(quick)
-    if folder := os.getenv("JAXTREE_CHAINS"):
-        yield whole_chain(Path(folder))
 
 
 def in_units_of_qdfp(quick: bool) -> str:
@@ -39,13 +34,18 @@ def in_units_of_qdfp(quick: bool) -> str:
     options, market, known = listed_book(every)
     quotes, has_vega = known["price"], known["vega"] > 1
     gradient = jax.jit(jax.grad(lambda market: jt.price(puts, market).sum()))
-    unit, standard, price, greeks, vols, reverse = race(
+    of_listed = jax.jit(jax.grad(lambda market: jt.price(options, market).sum()))
+    pillars = np.geomspace(0.02, 10, 16)
+    long_curve = market.replace(rate=jt.Curve(pillars, 0.04 - 0.002 * np.log(pillars + 1)))
+    unit, standard, price, greeks, vols, reverse, bucketed, longer = race(
         partial(peers.values, peers.book(peers.qdfp("accurate"), puts, flat)),
         lambda: jt.price(puts, flat),
         lambda: jt.price(options, market),
         lambda: jt.greeks(options, market),
         lambda: jt.implied_vol(quotes, options, market).vol,
         lambda: gradient(flat),
+        lambda: of_listed(market),
+        lambda: of_listed(long_curve),
         rounds=1 if quick else 25,
     )
     misses = price.result - quotes
@@ -59,6 +59,8 @@ def in_units_of_qdfp(quick: bool) -> str:
             f"worst {abs(vols.result - market.vol)[has_vega].max():.1e} where vega > 1",
         ),
         ("Standard book, `jit(grad)`", reverse, f"{reverse.seconds / standard.seconds:.1f} prices"),
+        ("Listed book, `jit(grad)`", bucketed, f"{bucketed.seconds / price.seconds:.0f} prices"),
+        ("The same, 16 pillars", longer, f"{longer.seconds / price.seconds:.0f} prices"),
     ]
     return table(
         ("Work", "Per option", f"QdFp ({duration(unit.seconds / len(quotes))})", "", "Compile"),
@@ -136,15 +138,3 @@ def beside_finite_differences(quick: bool) -> str:
         if peers_error <= ours:
             break
     return table(COMPARISON, rows)
-
-
-def whole_chain(folder: Path) -> str:
-    dividends = [f"{day}:0.26" for day in ("2025-11-10", "2026-02-09", "2026-05-11", "2026-08-10")]
-    files = sorted(folder.glob("yfinance_AAPL_2025*.csv"))
-    terms = {"rate": 0.04, "spot": 255.46, "as_of": "2025-09-26", "dividends": dividends}
-    (timing,) = race(partial(jt.chain_vols, files, **terms), one_core=False)
-    return (
-        f"{len(timing.result['bid']):,} AAPL contracts with four dividends, three vols and Greeks "
-        f"each, on {CORES} cores: {duration(timing.seconds)}, "
-        f"after {timing.first:.0f} s of compiling.\n"
-    )

@@ -27,7 +27,7 @@ from jaxtree.measures.calls import (
 from jaxtree.measures.greeks import MISSED_JUMP, MeasureGreeks
 from jaxtree.measures.price import measure_price
 from jaxtree.measures.quotes.solve import first_vols
-from jaxtree.runtime.run import run_priced, run_refined
+from jaxtree.runtime.run import run_priced
 from jaxtree.tables.outcome import Outcome
 
 
@@ -38,13 +38,10 @@ class Pricer(NamedTuple):
     arithmetic: Arithmetic = FLOAT64
     mesh: Mesh | None = None
 
-    def measure(self, measure: Measure, book: Trade, shares_smiles: bool = False) -> Priced:
-        """What `price` or `greeks` computes, with NaN for a trade that they would raise for.
-
-        A chain's smiles have too few strikes to repay the program that their anchors would need.
-        """
+    def measure(self, measure: Measure, book: Trade) -> Priced:
+        """What `price` or `greeks` computes, with NaN for a trade that they would raise for."""
         book, lattice = prepare(book._replace(arithmetic=self.arithmetic), self.lattice)
-        return (run_priced if shares_smiles else run_refined)(measure, book, lattice, self.mesh)
+        return run_priced(measure, book, lattice, self.mesh)
 
     def vols(self, book: Trade, prices: np.ndarray, within: float = 0) -> Implied:
         """Of a row of calls and puts, on the first trees alone, and `within` so much vol."""
@@ -56,7 +53,7 @@ class Pricer(NamedTuple):
         """The price and any Greeks named, flat. `rows` numbers the trades for `outcome`."""
         measure = MeasureGreeks() if "delta" in names else measure_price
         try:
-            found = self.measure(measure, book, shares_smiles=True)
+            found = self.measure(measure, book)
         except InputError as error:  # the lattice cannot take this kind of trade
             for row in rows.flat:
                 outcome.fail(row, "failed", str(error))

@@ -63,7 +63,7 @@ def _put(places: np.ndarray, whole: np.ndarray, part: np.ndarray) -> None:
 def _from_anchors(run: Run, smile: Smile, anchors: Anchors, lattice: Lattice) -> Shared:
     # The trades are in order, so each anchor serves a run of them.
     stencils, count = anchors.stencils, len(anchors.strikes)
-    starts = np.searchsorted(anchors.first, np.arange(count) - STENCIL, "right")
+    starts = np.searchsorted(stencils[0], np.arange(count) - STENCIL, "right")
     points = np.arange(len(smile.strikes)) - starts[stencils]
     scales = smile.strikes / anchors.strikes[stencils]
     spots = np.full((count, BLOCK * (points.max() // BLOCK + 1)), np.nan)
@@ -71,21 +71,25 @@ def _from_anchors(run: Run, smile: Smile, anchors: Anchors, lattice: Lattice) ->
     contract = with_fields(smile.terms.contract, strike=anchors.strikes[:, None])
     market = with_fields(smile.terms.market, spot=spots, vol=anchors.vols[..., None])
     found = run(smile.terms._replace(contract=contract, market=market), None)
-    read = jax.tree.map(lambda each: each[:, stencils, points], found)
+    entries = stencils * spots.shape[1] + points
     nearest = anchors.nearest, np.arange(len(smile.strikes))
+    closest = entries[nearest]
+
+    def read(values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), -1).take(entries, 1)
 
     def at_nearest(values: np.ndarray) -> np.ndarray:
-        return values.max(0)[nearest]
+        return values.reshape(len(values), -1).take(closest, 1).max(0)
 
-    price, added = _price(anchors, smile, read.price * scales)
-    error = at_nearest(read.accuracy.error * scales)
+    price, added = _price(anchors, smile, read(found.price) * scales)
+    alone: Accuracy = jax.tree.map(at_nearest, found.accuracy)
+    error = alone.error * scales[nearest]
     greeks, greek_errors, most_added = {}, {}, np.zeros(len(price))
-    for name, values in read.greeks.items():
+    for name, values in found.greeks.items():
         scale = scales ** DEGREES.get(name, 1)
-        greeks[name], own = anchors.interpolated(values * scale)
-        before = at_nearest(read.greek_errors[name] * scale)
+        greeks[name], own = anchors.interpolated(read(values) * scale)
+        before = at_nearest(found.greek_errors[name]) * scale[nearest]
         greek_errors[name], most_added = before + own, np.maximum(most_added, own / before)
-    alone: Accuracy = jax.tree.map(at_nearest, read.accuracy)
     accuracy = alone._replace(
         error=error + added,
         relative_error=alone.relative_error * (1 + added / error),
