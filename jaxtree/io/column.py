@@ -98,7 +98,7 @@ class Column(Sequence[Any]):
         if not columns:
             return cls.of([])
         labels = columns[0].labels
-        codes = np.concatenate([column._codes_among(labels) for column in columns])
+        codes = np.concatenate([column._codes_among(labels) for column in columns], dtype=np.int32)
         return cls(np.concatenate([column.numbers for column in columns]), codes, labels)
 
     @classmethod
@@ -165,10 +165,18 @@ class Column(Sequence[Any]):
         return f"Column({self.tolist()!r})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Columns wait on disk, and most have either no numbers or few labels."""
+        own = self.packed()
+        return _unpickled, (
+            own.numbers if own.is_number.any() else None,
+            own.codes,
+            self.labels.cells[1:],
+        )
+
+    def packed(self) -> "Column":
+        """In little memory, but only to be read. Most columns have no numbers, or few labels."""
         codes = self.codes.astype(np.min_scalar_type(len(self.labels.cells)))
-        numbers = self.numbers if self.is_number.any() else None
-        return _unpickled, (numbers, codes, self.labels.cells[1:])
+        numbers = self.numbers if self.is_number.any() else np.broadcast_to(np.nan, len(self))
+        return Column(numbers, codes, self.labels)
 
     def tolist(self) -> list[Any]:
         labels, is_number = self.labels.cells, self.is_number

@@ -1,6 +1,6 @@
 """Tables in memory: pandas, polars and Arrow through narwhals, or a dict of columns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,18 +108,22 @@ def _in_batches(columns: Mapping[Any, Any], size: int) -> Batches:
     return Batches(list(columns), batches)
 
 
-def new_table(columns: dict[str, Column], kind: str) -> Any:
-    typed = {name: converted(x, common_kind(kinds_in(x))) for name, x in columns.items()}
+def new_table(columns: Iterable[tuple[str, Column]], kind: str) -> Any:
+    typed = ((name, converted(x, common_kind(kinds_in(x)))) for name, x in columns)
     if kind == "dict":
-        return {name: column.tolist() for name, column in typed.items()}
+        return {name: column.tolist() for name, column in typed}
     import narwhals
 
-    series = {name: series_of(name, column, kind).to_native() for name, column in typed.items()}
+    series = {name: series_of(name, column, kind).to_native() for name, column in typed}
     return narwhals.from_dict(series, backend=kind).to_native()  # type: ignore[arg-type]
 
 
 def extended(
-    frame: Any, rows: np.ndarray, added: dict[str, Column], kept: dict[str, str], header: list[str]
+    frame: Any,
+    rows: np.ndarray,
+    added: Iterable[tuple[str, Column]],
+    kept: dict[str, str],
+    header: list[str],
 ) -> Any:
     """Some `rows` of a frame, with their types and their index, and with columns `added`.
 

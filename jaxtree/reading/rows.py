@@ -16,7 +16,7 @@ from jaxtree.reading.columns import TELLING_CELLS, Columns
 from jaxtree.reading.fields import FIELDS, PRICES, TERMS
 from jaxtree.reading.mistakes import mistakes_in
 from jaxtree.reading.rules import Rules
-from jaxtree.reading.symbols import read_symbol
+from jaxtree.reading.symbols import read_symbols
 from jaxtree.reading.venues import VENUE_OF_RIGHT
 from jaxtree.reading.words import (
     DIGITS_UNDER,
@@ -102,14 +102,17 @@ def learn_notation(
     symbols, expiries = sides[0].first("symbol"), sides[0].first("expiry")
     if found.day_first is not None or not (symbols and expiries):
         return found
-    coded = sample.columns[symbols].mapped(lambda cell: read_symbol(str(cell))).attribute("expiry")
-
-    def agrees(notation: Notation) -> bool:
-        written = notation.column("when", sample.columns[expiries]).values
-        apart = combined(days_apart, written, coded)
-        return not apart.holds(lambda days: days > MOST_DAYS_APART).any()
-
-    agreeing = list(filter(agrees, (replace(found, day_first=first) for first in (True, False))))
+    either = [replace(found, day_first=first) for first in (True, False)]
+    written = [notation.column("when", sample.columns[expiries]).values for notation in either]
+    if written[0] == written[1]:
+        return found
+    texts = sample.columns[symbols].mapped(str)
+    coded = read_symbols(texts, texts.is_filled).series.attribute("expiry")
+    agreeing = [
+        notation
+        for notation, dates in zip(either, written, strict=True)
+        if not combined(days_apart, dates, coded).holds(lambda days: days > MOST_DAYS_APART).any()
+    ]
     return agreeing[0] if len(agreeing) == 1 else found
 
 

@@ -45,14 +45,21 @@ class Parts(NamedTuple):
         if kind not in (None, "dict") and find_spec(str(kind)) is None:
             raise InputError(f"into is '{kind}', which is not installed: run pip install {kind}")
         own = self.frame.implementation.value if self.frame is not None else "dict"
-        parts = list(self.parts)
-        if remarks := [text for part in parts for text in part.failures + part.warnings]:
+        pieces: dict[str, list[Column]] = {name: [] for name in self.header}
+        numbers, remarks = [np.zeros(0, int)], []
+        for part in self.parts:
+            for name, columns in pieces.items():
+                columns.append(part.cells[name].packed())
+            numbers.append(part.numbers)
+            remarks += part.failures + part.warnings
+        if remarks:
             warn(f"{len(remarks):,} rows have a fault or a doubt in `message`, first {remarks[0]}")
 
-        def gathered(names: Iterable[str]) -> dict[str, Column]:
-            return {name: Column.joined([part.cells[name] for part in parts]) for name in names}
+        def gathered(names: Iterable[str]) -> Iterator[tuple[str, Column]]:
+            """One at a time, to keep the memory low."""
+            return ((name, Column.joined(pieces.pop(name))) for name in names)
 
-        rows = np.concatenate([np.zeros(0, int), *(part.numbers for part in parts)])
+        rows = np.concatenate(numbers)
         # Calls and puts that lay side by side have new rows and columns.
         if own == "dict" or kind not in (None, own) or (np.diff(rows) == 0).any():
             return frames.new_table(gathered(self.header), kind or own)

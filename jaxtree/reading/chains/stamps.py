@@ -33,8 +33,9 @@ def are_in_utc(sample: Chunk, columns: Columns, notation: Notation, zone: ZoneIn
     if not (own := columns.first("date")) or not (traded := columns.first("last_trade")):
         return False
     stamps = _timestamps(sample.columns[own], notation).values()
-    trades = _timestamps(sample.columns[traded], notation, None).values()
-    if not (stamps and trades) or any(stamp.tzinfo for stamp in stamps):
+    if not stamps or any(stamp.tzinfo for stamp in stamps):
+        return False
+    if not (trades := _timestamps(sample.columns[traded], notation, None).values()):
         return False
     latest = max(trade if trade.tzinfo else trade.replace(tzinfo=zone) for trade in trades)
     return timedelta(0) <= max(stamps).replace(tzinfo=UTC) - latest <= LONGEST_LULL

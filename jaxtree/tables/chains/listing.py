@@ -66,7 +66,7 @@ class Listing(NamedTuple):
     def options(self) -> Vanilla:
         styles = np.where(self.american, "american", "european")
         is_alike = len(styles) and self.american.min() == self.american.max()
-        return Vanilla(self.sign, self.strike, self.years, styles[:1] if is_alike else styles)
+        return Vanilla(self.sign, self.strike, self.years, str(styles[0]) if is_alike else styles)
 
     @property
     def is_sound(self) -> np.ndarray:

@@ -190,7 +190,7 @@ class ParityCheck:
         return 1.0
 
     def _compare_vols(self, pairs: Pairs) -> None:
-        gaps, allowed, _ = pairs.vol_gaps(np.ones(len(pairs.members), bool), VOLS_AGREE / 2)
+        gaps, allowed, _ = pairs.vol_gaps(np.ones(len(pairs.members), bool), VOLS_AGREE)
         if (apart := abs(gaps) > np.maximum(allowed, VOLS_AGREE)).any():
             worst = np.where(apart, abs(gaps), 0).argmax()
             expiry = f"{pairs.expiries.expiry[worst]} {pairs.expiries.underlying[worst]}"
