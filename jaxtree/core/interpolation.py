@@ -50,6 +50,12 @@ class LogGrid(NamedTuple):
         # A spot on a node, as at the money, must not get its stencil by how it was rounded.
         return lax.clamp(0.0, self.locate(spots) + 1e-8, self.width - 2.0).astype(int)
 
+    def rough_cell(self, spots: Array) -> Array:
+        """It may be the next one, just below a node. XLA vectorises only a float32 logarithm."""
+        logs = jnp.log(lax.stop_gradient(spots / self.centre).astype(jnp.float32)).astype(float)
+        place = logs / lax.stop_gradient(self.spacing) + self.width // 2
+        return lax.clamp(0.0, place + 1e-4, self.width - 2.0).astype(int)
+
     def spacing_at(self, spots: Array) -> Array:
         return self.spacing
 
@@ -79,6 +85,9 @@ class PriceGrid(NamedTuple):
 
     def cell(self, spots: Array) -> Array:
         return cell_of(self.prices[:-1], spots)
+
+    def rough_cell(self, spots: Array) -> Array:
+        return self.cell(spots)
 
     def spacing_at(self, spots: Array) -> Array:
         cell = self.cell(spots)
@@ -153,10 +162,7 @@ def interpolate(
     Spots must lie within the nodes, unless `extend` continues the end cells linearly.
     """
     if not extend:
-        cell = log_grid.cell(spots)
-        start = computed_once(_keep_inside(log_grid, cell - 2, spots, walls))
-        smooth = polynomial(log_grid, six_in_a_row(values, start), start, spots)
-        return _in_narrow_corridor(log_grid, values, spots, walls, smooth)
+        return _within(log_grid, values, spots, log_grid.cell(spots), walls)
     first, last = (log_grid.price(node) for node in (0, log_grid.width - 1))
     low, high = first, last
     if walls is not None and walls.lower is not None:
@@ -167,7 +173,13 @@ def interpolate(
     under = (values[..., :1] - values[..., 1:2]) / (first - log_grid.price(1))
     over = (values[..., -1:] - values[..., -2:-1]) / (last - log_grid.price(log_grid.width - 2))
     beyond = jnp.where(spots < first, under * (spots - first), over * jnp.maximum(spots - last, 0))
-    return interpolate(log_grid, values, within, walls) + beyond
+    return _within(log_grid, values, within, log_grid.rough_cell(within), walls) + beyond
+
+
+def _within(grid: Grid, values: Array, spots: Array, cell: Array, walls: Walls | None) -> Array:
+    start = computed_once(_keep_inside(grid, cell - 2, spots, walls))
+    smooth = polynomial(grid, six_in_a_row(values, start), start, spots)
+    return _in_narrow_corridor(grid, values, spots, walls, smooth)
 
 
 def interpolate_stably(log_grid: LogGrid, values: Array, spots: Array) -> Array:

@@ -233,6 +233,10 @@ class Nodes(Module):
         """max(sign (spot - level), 0): a call for +1 and a put for -1."""
         return self.maximum(0.0, sign * (self.spots - level))
 
+    def less(self, cash: Array) -> Array:
+        """max(spot - cash, 0), for an amount that is seldom near any spot, as a dividend."""
+        return self.hinge(cash, jnp.ones(()))
+
     def hinge_offer(self, level: Array, sign: Array) -> Offer:
         """The offer of being paid sign (spot - level)."""
         # The signs multiply scalars, so that each line is one multiply-add per node.

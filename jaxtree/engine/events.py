@@ -137,7 +137,7 @@ def _dividend(schedule: Schedule, date: Date, after: Array) -> Array:
         discount = dividends.discount[step.entry]
         is_instant = discount == 1
         after, pays = discount * after, pays | ~is_instant
-    floored = computed_once(kept * nodes.hinge(cash / kept, jnp.ones(())))
+    floored = computed_once(kept * nodes.less(cash / kept))
     landing = abs(floored)
     values, worthless = tree.reread(after, step, landing, None), tree.at_zero(after, step)
     if schedule.exercise_side is not None:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -175,6 +175,11 @@ class SmoothNodes(SmoothDecisions):
     def hinge(self, level: Array, sign: Array) -> Array:
         change = lax.stop_gradient(jnp.sqrt(level * self.spots) * self.kernel_scale * self.spacing)
         return ramp(sign * (self.spots - level), sign * self._distance(level), change)
+
+    def less(self, cash: Array) -> Array:
+        """With every node beyond the kernel, smoothing would only take time."""
+        is_clear = self._distance(cash)[0] > 9 * KERNEL_WIDTH
+        return lax.cond(is_clear, lambda: self.spots - cash, partial(super().less, cash))
 
     def sample(self, function: Callable[[Array], Array]) -> Array:
         averaged = averaged_around_nodes(function, self.spots)
