@@ -37,14 +37,14 @@ class Leaves(NamedTuple):
 
     @classmethod
     def of(cls, structure: PyTreeDef, lattice: Lattice, own: Sequence[bool]) -> "Leaves":
-        places: Trade = structure.unflatten(range(structure.num_leaves))
+        places: Trade = structure.unflatten(map(np.int64, range(structure.num_leaves)))
         is_read = lattice.shares and places.market_hints().shares_spots
 
         def bearing(*leaves: Array) -> Sequence[Array]:
             return jax.tree.leaves(structure.unflatten(leaves).bearing())
 
         is_alone = places.strategy.runs is not Runs.SIDE_BY_SIDE
-        return cls(own, places.market.spot if is_read else None, bearing if is_alone else None)
+        return cls(own, int(places.market.spot) if is_read else None, bearing if is_alone else None)
 
 
 def jacobian(function: Callable[[Array], tuple[Any, Any]], size: int, in_turn: bool) -> Any:

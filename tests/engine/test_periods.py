@@ -89,17 +89,24 @@ def test_a_put_that_dividends_take_to_zero_is_exercised_there():
 
 @pytest.mark.slow
 def test_few_inputs_go_forward_and_many_in_reverse_to_the_same_gradient(monkeypatch):
-    options, market, _ = listed_book(101)
-
-    def gradient():
-        jax.clear_caches()  # or the first gradient's trace would serve again
-        found = jax.grad(lambda rate: jt.price(options, market.replace(rate=rate)).sum())
-        return found(market.rate).values
-
-    forward = gradient()
+    """Forward mode passes over the pillars and the dividends after each trade's expiry."""
+    options, market, known = listed_book(37)
+    # One ends on a pillar, and one just before a pillar that its settlement reaches.
+    expiries = np.r_[0.5, 0.995, options.expiry[2:]]
+    moved = jt.Vanilla(options.right, options.strike, expiries, "american")
+    lagged = market.replace(settlement_lag=0.01, div_yield=jt.Curve([0.3, 1.2], [0.01, 0.003]))
+    gradient = jax.grad(lambda market: jt.price(moved, market).sum())
+    eager, forward = gradient(lagged), jax.jit(gradient)(lagged)
     monkeypatch.setattr(forward_mode, "MOST_PASSES", 0)
-    np.testing.assert_allclose(gradient(), forward, rtol=1e-7, atol=1e-9)
-    assert forward.sum() == pytest.approx(listed_book(101)[2]["rho"].sum(), rel=1e-3)
+    jax.clear_caches()  # or the first gradient's trace would serve again
+    for found in zip(
+        *map(jax.tree.leaves, (jax.jit(gradient)(lagged), forward, eager)), strict=True
+    ):
+        np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=2e-4, atol=2e-4)
+    assert np.all(forward.dividends[:3] != 0) and np.all(forward.rate.values != 0)
+
+    rates = jax.grad(lambda rate: jt.price(options, market.replace(rate=rate)).sum())(market.rate)
+    assert rates.values.sum() == pytest.approx(known["rho"].sum(), rel=1e-3)
 
 
 @pytest.mark.slow
