@@ -118,4 +118,6 @@ def _as_quotient(values: Array) -> Array:
 
 
 _once: Primitive = identity_primitive("jaxtree_once", computed_once)
-mlir.register_lowering(_once, _lowering(_as_quotient), platform="cpu")
+# JAX 0.10 drops a barrier before it fuses, and later versions fuse a quotient that has one use.
+_storing = _as_quotient if jax.__version_info__ < (0, 11) else lax.optimization_barrier
+mlir.register_lowering(_once, _lowering(_storing), platform="cpu")

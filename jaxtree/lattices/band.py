@@ -210,9 +210,12 @@ class Band(BranchingTree[Step], PeriodicTree[Step]):
     def during(self, period: Array | int) -> Self:
         if self.one_period:
             return self
-        own = jax.tree.map(lambda rows: row(rows, period), self.periods)
+        own = self._period(period)
         ratios, slopes = (row(table, own.grid) for table in (self.ratios, self.slopes))
         return with_fields(self, periods=own, ratios=ratios, slopes=slopes, one_period=True)
+
+    def _period(self, period: Array | int) -> Period:
+        return jax.tree.map(lambda rows: self.row(rows, period), self.periods)
 
     def in_turn(self, period: Array | int, rules: StepRules) -> Self:
         band = self.during(period)
@@ -233,7 +236,7 @@ class Band(BranchingTree[Step], PeriodicTree[Step]):
         return Position(middle, centre, shift)
 
     def step_at(self, period: Array | int, place: Array | int) -> Step:
-        own = self.during(period).periods
+        own = self._period(period)
         middle, centre, shift = self._position(own, place)
         moving = None
         if self.chances is not None and own.first_chance is not None:
@@ -253,7 +256,7 @@ class Band(BranchingTree[Step], PeriodicTree[Step]):
     def earlier(self, step: Step) -> Step:
         if step.shift is not None:
             return self.step_at(step.period, step.place - 1)
-        own, place = self.during(step.period).periods, step.place - 1
+        own, place = self._period(step.period), step.place - 1
         # A product is cheaper than the exponential, and as exact to 1e-13.
         centre = step.centre * (1 / own.move.factors[self.ghosts // 2])
         return step._replace(place=place, time=own.start + place * own.move.years, centre=centre)

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 
 import jaxtree as jt
 from jaxtree.core import slicing
-from jaxtree.runtime import devices
+from jaxtree.runtime import devices, graph
 from jaxtree.runtime.platforms import by_platform
 
 MARKET, PUT = jt.Market(100, 0.05, [0.2, 0.3]), jt.Vanilla("put", 100, 1, "american")
@@ -29,6 +29,17 @@ def exported(terms, market, lattice):
     return jax.export.export(jax.jit(jax.value_and_grad(total)), platforms=["cuda"])(
         market
     ).mlir_module()
+
+
+@pytest.mark.slow
+def test_a_book_with_dividends_goes_side_by_side_in_one_batch(monkeypatch):
+    """An array with a slice for every step would cut it into dozens, even if XLA then drops it."""
+    batches, rows_that_fit = [], graph.rows_that_fit
+    monkeypatch.setattr(graph, "rows_that_fit", lambda *x: batches.append(rows_that_fit(*x)) or 1)
+    paid = [[0.1, 1], [0.35, 1], [0.6, 1], [0.85, 1]]
+    priced = jax.jit(lambda vols: jt.price(PUT, jt.Market(100, 0.05, vols, dividends=paid)))
+    jax.export.export(priced, platforms=["cuda"])(np.full(7, 0.2))
+    assert batches and min(batches) >= 16384
 
 
 @pytest.mark.slow

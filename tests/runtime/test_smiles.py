@@ -54,6 +54,20 @@ def test_prices_on_a_smile_smooth_or_not(seed, both_ways):
     assert np.all(shared.price >= sign * (100 - STRIKES) - 1e-9)
 
 
+@pytest.mark.parametrize(
+    "sign, expiry, rate, cash, level",
+    [(-1, 0.6, 0.06, 0.85, 0.93), (-1, 1.02, 0.022, 1.23, 1.42), (1, 1.84, 0.066, 1.93, 1.33)],
+)
+def test_a_kink_beside_the_last_strikes_is_seen(sign, expiry, rate, cash, level, both_ways):
+    """Deep in the money, exercise for a dividend begins at some strike."""
+    strikes = np.linspace(43, 170, 1024)
+    vols = level * smile(strikes) + 0.002 * np.random.default_rng(0).normal(size=len(strikes))
+    market = jt.Market(100, rate, vols, 0, [[expiry * x / 0.75, cash] for x in (0.11, 0.37, 0.63)])
+    terms = jt.Vanilla(sign, strikes, expiry, "american"), market
+    shared, alone, _ = both_ways(lambda: jt.price(*terms))
+    np.testing.assert_allclose(shared, alone, atol=1e-3)
+
+
 def test_every_greek_scales_with_the_strike(both_ways):
     extra = ["vanna", "volga", "strike_delta", "strike_gamma"]
     terms = jt.Vanilla("call", STRIKES, 0.75), jt.Market(100, 0.04, smile(STRIKES), 0, PAID)

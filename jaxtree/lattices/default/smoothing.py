@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxtree.core.interpolation import GREGORY
 from jaxtree.core.nodes import Nodes, Walls
+from jaxtree.core.slicing import computed_once
 from jaxtree.lattices.default.sampling import averaged_around_nodes
 
 # The width of the smoothed step, in nodes. At this width the position of the step between two
@@ -130,6 +131,7 @@ class SmoothNodes(SmoothDecisions):
             own = margin > 0
             sign = jnp.pad(own, ends, "edge")
             change *= (sign[..., : -2 * REACH] != own) | (sign[..., 2 * REACH :] != own)
+        change = computed_once(change)  # XLA does not vectorise what it fuses with a `pad`
         return distance_to_zero(margin, change), change
 
     def above(self, level: ArrayLike, above: ArrayLike, otherwise: ArrayLike) -> Array:

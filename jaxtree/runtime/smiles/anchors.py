@@ -138,4 +138,4 @@ def _through_neighbours(logs: np.ndarray, vols: np.ndarray, marks: np.ndarray) -
     logs, vols = logs[firsts], vols[firsts]
     near = np.clip(np.searchsorted(logs, marks) - 2, 0, len(logs) - 4)[:, None] + np.arange(4)
     apart = (logs[near] - marks[:, None]) / np.ptp(logs[near], axis=1, keepdims=True)
-    return (np.linalg.pinv(apart[..., None] ** np.arange(4)) @ vols[near, None])[:, 0, 0]
+    return np.linalg.solve(apart[..., None] ** np.arange(4), vols[near, None])[:, 0, 0]

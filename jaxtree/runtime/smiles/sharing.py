@@ -104,12 +104,12 @@ def _from_anchors(run: Run, smile: Smile, anchors: Anchors, lattice: Lattice) ->
 
 def _price(anchors: Anchors, smile: Smile, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """With the error that is added, which is infinite if it dips below what exercise pays."""
-    price, added = anchors.interpolated(prices)
     least = prices.min((0, 1))
-    if (is_tiny := (least > 0) & (prices.max((0, 1)) < TINY * smile.spots)).any():
-        logs, spread = anchors.interpolated(np.log(np.where(is_tiny, prices, 1)))
-        price = np.where(is_tiny, np.exp(logs), price)
-        added = np.where(is_tiny, price * spread, added)
+    tiny = np.flatnonzero((least > 0) & (prices.max((0, 1)) < TINY * smile.spots))
+    prices[..., tiny] = np.log(prices[..., tiny])
+    price, added = anchors.interpolated(prices)
+    price[tiny] = np.exp(price[tiny])
+    added[tiny] *= price[tiny]
     paid = smile.terms.contract.call_or_put().right * (smile.spots - smile.strikes)  # type: ignore[union-attr]
     is_low = price < np.minimum(least, np.maximum(paid, 0)) - 1e-12 * smile.spots
     return np.maximum(price, 0), np.where(is_low, np.inf, added)
