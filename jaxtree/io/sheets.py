@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
-from itertools import chain, islice, pairwise, zip_longest
+from itertools import chain, filterfalse, islice, pairwise, zip_longest
 from typing import Any, NamedTuple
 
 from jaxtree.core.checks import InputError
@@ -87,6 +87,11 @@ def has_figure(cells: list[Any]) -> bool:
         if type(cell) is not str or _FIGURE.fullmatch(cell):
             return True
     return False
+
+
+def without_figures(cells: list[Any]) -> Iterator[str]:
+    """Those that could be headers."""
+    return filterfalse(_FIGURE.fullmatch, [cell for cell in cells if type(cell) is str])
 
 
 def _fitted(

@@ -25,7 +25,7 @@ from jaxtree.io.records import (
     find_delimiter,
     json_records,
 )
-from jaxtree.io.sheets import Row, Score, distinct_names, plain_name, split_sheet
+from jaxtree.io.sheets import Row, Score, distinct_names, plain_name, split_sheet, without_figures
 from jaxtree.io.text import REMARK, as_text_file, without_remarks
 from jaxtree.io.unpacking import Scratch, first_bytes, unpacked
 from jaxtree.io.workbooks import xlsx_rows
@@ -153,9 +153,12 @@ def read_tables(
     named = set(map(plain_name, (options.columns or {}).values())) - {""}
 
     def score(cells: list[Any]) -> int:
-        if not named:
-            return sum(map(is_field, cells[:1000]))
-        return sum(is_field(cell) or plain_name(cell) in named for cell in cells[:1000])
+        own = (
+            sum(plain_name(cell) in named for cell in cells[:1000] if not is_field(cell))
+            if named
+            else 0
+        )
+        return own + sum(map(is_field, without_figures(cells[:1000])))
 
     def records_in(record: Record) -> Iterator[Record]:
         for row in rows_in(record, is_field):

@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from jaxtree.io.cells import Notation
-from jaxtree.io.sheets import has_figure, plain_name, without_count
+from jaxtree.io.sheets import plain_name, without_count
 from jaxtree.io.tables import Chunk, Table
 from jaxtree.reading.columns import CODED, ColumnFinder, Columns
 from jaxtree.reading.fields import PRICES
@@ -75,8 +75,7 @@ def fields_of(column: str) -> Collection[str]:
 
 
 def is_field(cell: Any) -> bool:
-    is_worded = isinstance(cell, str) and len(cell) < 100 and not has_figure([cell])
-    return is_worded and bool(fields_of(cell))
+    return isinstance(cell, str) and len(cell) < 100 and bool(fields_of(cell))
 
 
 def find_layout(table: Table, sample: Chunk, named: dict[str, str], given: set[str]) -> Layout:

@@ -67,9 +67,10 @@ class Chain:
         check.finish()
 
     def pages(self) -> Iterator[ChainPage]:
-        for rows, (source, columns) in zip(self.store.pages, self.vendors, strict=True):
-            if not len(rows.row):
+        for stored, (source, columns) in zip(self.store.pages, self.vendors, strict=True):
+            if not len(stored.row):
                 continue
+            rows = Listing._make(column.copy() for column in stored)
             sound = np.flatnonzero(rows.is_sound)
             done = self.markets.completed(rows.take(sound))
             done = with_parity(done, self.parities, self.terms)

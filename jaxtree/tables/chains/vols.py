@@ -41,6 +41,9 @@ def chain_vols(
 ) -> Any:
     """The implied vols and Greeks of every contract in an option chain.
 
+    They come from Black's formula where that is exact, and else from as few rollbacks as keep them
+    within the lattice's error. On a lattice with `steps`, each is that lattice's own.
+
     Args:
         source: A vendor's file, a pandas, polars or Arrow table, a dict of columns, or a list of
             them.
