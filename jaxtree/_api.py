@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxtree.contracts.lookback import Lookback
     from jaxtree.contracts.multi_asset import MultiAsset
     from jaxtree.contracts.payoff import Payoff
+    from jaxtree.contracts.structure import Structure
     from jaxtree.contracts.vanilla import Vanilla
     from jaxtree.core.checks import AccuracyWarning, InputError, InputWarning
     from jaxtree.core.clock import Clock
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from jaxtree.lattices.textbook.binomial import Binomial
     from jaxtree.lattices.textbook.markov import MarkovTrinomial
     from jaxtree.lattices.textbook.trinomial import Trinomial
+    from jaxtree.lattices.textbook.up_down import UpDown
     from jaxtree.markets.correlated import CorrelatedMarket
     from jaxtree.markets.curves import Curve
     from jaxtree.markets.exposure import Exposure
@@ -36,11 +38,15 @@ if TYPE_CHECKING:
     from jaxtree.markets.storage import load_clock, load_market, save_market
     from jaxtree.measures.boundary import exercise_boundary
     from jaxtree.measures.calibration.fit import calibrate
+    from jaxtree.measures.convergence import converge
     from jaxtree.measures.golden_vectors import golden_vectors
     from jaxtree.measures.greeks import greeks
     from jaxtree.measures.implied_vol import implied_vol
+    from jaxtree.measures.paths import simulate
     from jaxtree.measures.price import estimate, price
     from jaxtree.measures.replication import replicate
+    from jaxtree.measures.stopping import stopping
+    from jaxtree.measures.tree_nodes import tree
     from jaxtree.runtime.hosts import connect
     from jaxtree.runtime.settings import configure
     from jaxtree.tables.ahead import precompile
@@ -49,18 +55,19 @@ if TYPE_CHECKING:
     from jaxtree.tables.priced_book import price_book
     from jaxtree.tables.quoted_vols import read_surface
     from jaxtree.tables.risk.report import risk
+    from jaxtree.tables.word_lengths import quantize
 
 _MODULES = {
     "arithmetic.fixed_point": "FixedPoint",
     "arithmetic.float32": "Float32",
     "contracts.asian": "Asian",
     "contracts.barrier": "Barrier",
-    "markets.exposure": "Exposure",
     "contracts.base": "Contract Event Hints",
     "contracts.digital": "Digital Touch",
     "contracts.lookback": "Lookback",
     "contracts.multi_asset": "MultiAsset",
     "contracts.payoff": "Payoff",
+    "contracts.structure": "Structure",
     "contracts.vanilla": "Vanilla",
     "core.checks": "AccuracyWarning InputError InputWarning",
     "core.clock": "Clock",
@@ -70,19 +77,25 @@ _MODULES = {
     "lattices.textbook.binomial": "Binomial",
     "lattices.textbook.markov": "MarkovTrinomial",
     "lattices.textbook.trinomial": "Trinomial",
+    "lattices.textbook.up_down": "UpDown",
     "markets.correlated": "CorrelatedMarket",
     "markets.curves": "Curve",
+    "markets.exposure": "Exposure",
     "markets.implied_surface": "ImpliedSurface",
     "markets.local_vol": "LocalVol",
     "markets.market": "Market",
     "markets.storage": "load_clock load_market save_market",
     "measures.boundary": "exercise_boundary",
     "measures.calibration.fit": "calibrate",
+    "measures.convergence": "converge",
     "measures.golden_vectors": "golden_vectors",
     "measures.greeks": "greeks",
     "measures.implied_vol": "implied_vol",
+    "measures.paths": "simulate",
     "measures.price": "estimate price",
     "measures.replication": "replicate",
+    "measures.stopping": "stopping",
+    "measures.tree_nodes": "tree",
     "runtime.hosts": "connect",
     "runtime.settings": "configure",
     "tables.ahead": "precompile",
@@ -91,6 +104,7 @@ _MODULES = {
     "tables.priced_book": "price_book",
     "tables.quoted_vols": "read_surface",
     "tables.risk.report": "risk",
+    "tables.word_lengths": "quantize",
 }
 
 HOMES = {name: f"jaxtree.{module}" for module, names in _MODULES.items() for name in names.split()}

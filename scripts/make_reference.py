@@ -12,9 +12,13 @@ from typing import Any
 import griffe
 
 import jaxtree as jt
+from jaxtree.measures.convergence import Convergence
 from jaxtree.measures.golden_vectors import GoldenVectors
 from jaxtree.measures.greeks import Greeks
 from jaxtree.measures.implied_vol import ImpliedVol
+from jaxtree.measures.stopping import Stopping
+from jaxtree.measures.tree_nodes import TreeNodes
+from jaxtree.tables.word_lengths import WordLengths
 
 FOLDER = Path(__file__).parents[1] / "docs/reference"
 
@@ -24,7 +28,14 @@ PAGES = {
         "Prices, Greeks and fits",
         "price estimate greeks Greeks implied_vol ImpliedVol calibrate exercise_boundary replicate",
     ),
-    "contracts": ("Contracts", "Vanilla Barrier Asian Digital Touch Lookback MultiAsset Payoff"),
+    "research": (
+        "Trees, studies and paths",
+        "tree TreeNodes converge Convergence stopping Stopping simulate",
+    ),
+    "contracts": (
+        "Contracts",
+        "Vanilla Barrier Asian Digital Touch Lookback MultiAsset Payoff Structure",
+    ),
     "markets": (
         "Markets and clocks",
         "Market Curve LocalVol ImpliedSurface CorrelatedMarket Clock save_market load_market "
@@ -32,8 +43,8 @@ PAGES = {
     ),
     "lattices": (
         "Lattices and number formats",
-        "Accurate Binomial Trinomial MarkovTrinomial Simplex FourBranch Float32 FixedPoint "
-        "golden_vectors GoldenVectors",
+        "Accurate Binomial Trinomial UpDown MarkovTrinomial Simplex FourBranch Float32 FixedPoint "
+        "quantize WordLengths golden_vectors GoldenVectors",
     ),
     "tables": ("Files and DataFrames", "price_book chain_vols calibrate_chain read_surface risk"),
     "hooks": ("Hooks for your own contracts", "Contract Hints Nodes Event Offer Walls Exposure"),
@@ -45,7 +56,10 @@ PAGES = {
 }
 
 # Users are given these, and never make one.
-RESULTS = {each.__name__: each for each in (Greeks, ImpliedVol, GoldenVectors)}
+RESULTS = {
+    each.__name__: each
+    for each in (Greeks, ImpliedVol, GoldenVectors, TreeNodes, Convergence, Stopping, WordLengths)
+}
 
 METHODS = {
     "Greeks": "in_desk_units to_dict",
@@ -54,7 +68,8 @@ METHODS = {
     "Clock": "years",
     "MarkovTrinomial": "estimate",
     "GoldenVectors": "write_hex",
-    "Contract": "payoff events initial_state offer flow walls hit anchor floor fixed_amount hints",
+    "Contract": "payoff events initial_state state_labels offer flow walls hit anchor floor "
+    "fixed_amount hints replace",
     "Nodes": "shape state choose above below hinge maximum offer sample",
 }
 

@@ -18,6 +18,8 @@ class Arithmetic(Terms):
 
     # Whether nodes beyond a slice's edge may be extrapolated, rather than keep their values.
     extrapolates_edges: ClassVar[bool] = True
+    # Whether its rollback can be differentiated.
+    has_derivatives: ClassVar[bool] = True
 
     def features(self) -> Features:
         """What it needs of a lattice."""

@@ -11,12 +11,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxtree.arithmetic import wide_words
 from jaxtree.arithmetic.base import Arithmetic
 from jaxtree.core.arguments import Names, choice, numbers, single_choice
 from jaxtree.core.checks import Check, InputError
 from jaxtree.core.features import Feature, Features, Needs
 from jaxtree.core.nodes import Move, Nodes, Offer, Walls
-from jaxtree.core.terms import Numbers
+from jaxtree.core.precision import are_words
+from jaxtree.core.terms import Numbers, is_traced
 
 T = TypeVar("T")
 
@@ -24,6 +26,9 @@ ROUNDINGS = ("truncate", "half_up", "half_even")
 
 # A value is held as twice its word. The spare bit is set if an overflow went into it.
 TAINT = 1
+
+# Up to the first, a product fits in 64 bits. Longer words take the slower way of `wide_words`.
+NARROW_BITS, MOST_BITS = 32, 64
 
 HONOURED = {
     *(Feature.ONE_ASSET, Feature.SEVERAL_ASSETS, Feature.CURVES, Feature.BUSINESS_DAYS),
@@ -40,11 +45,11 @@ class FixedPoint(Arithmetic):
     and selects.
 
     An overflow that reaches the price gives an `AccuracyWarning` with the datapath's result, or
-    NaN under `jit`. Differentiating is an error. All arguments but `overflow` may be arrays, which
-    broadcast with the trades.
+    NaN under `jit`. Differentiating is an error, but `greeks` gives delta and gamma. All arguments
+    but `overflow` may be arrays, which broadcast with the trades.
 
     Args:
-        word_bits: The length of a signed word, from 8 to 32.
+        word_bits: The length of a signed word, from 8 to 64; or to 32 if it is traced.
         frac_bits: How many of those lie after the point.
         rounding: "truncate", "half_up" or "half_even".
         overflow: "saturate" or "wrap".
@@ -64,8 +69,10 @@ class FixedPoint(Arithmetic):
     overflow: str = eqx.field(static=True)
     weight_bits: Numbers
     weight_frac_bits: Numbers
+    is_wide: bool = eqx.field(static=True, repr=False)
 
     extrapolates_edges: ClassVar = False
+    has_derivatives: ClassVar = False
 
     def __init__(
         self,
@@ -86,13 +93,16 @@ class FixedPoint(Arithmetic):
         self.weight_bits = numbers("weight_bits", word_bits if weight_bits is None else weight_bits)
         fraction = self.weight_bits - 2 if weight_frac_bits is None else weight_frac_bits
         self.weight_frac_bits = numbers("weight_frac_bits", fraction)
+        known = (bits for bits in (self.word_bits, self.weight_bits) if not is_traced(bits))
+        self.is_wide = any((np.asarray(bits) > NARROW_BITS).any() for bits in known)
 
     def checks(self) -> Iterator[Check]:
         # A weight needs a sign and a whole bit, since one of them is 1 when no time passes.
+        longest = MOST_BITS if self.is_wide or not is_traced(self) else NARROW_BITS
         for name, least, most in (
-            ("word_bits", 8, 32),
+            ("word_bits", 8, longest),
             ("frac_bits", 0, self.word_bits - 1),
-            ("weight_bits", 4, 32),
+            ("weight_bits", 4, longest),
             ("weight_frac_bits", 1, self.weight_bits - 2),
         ):
             bits = getattr(self, name)
@@ -127,9 +137,12 @@ class FixedPoint(Arithmetic):
     def encode(self, amounts: ArrayLike, optional: bool = False) -> Array:
         """An `optional` payment too negative for a word is never taken, so it is no overflow."""
         amounts = jnp.asarray(amounts)
-        if amounts.dtype == jnp.int64 and not amounts.weak_type:
+        if are_words(amounts):
             return amounts
         scaled, half = amounts * _power(self.frac_bits), _power(self.word_bits - 1)
+        if self.is_wide:
+            whole = jnp.round(jnp.maximum(scaled, -half) if optional else scaled)
+            return self._wide_word(wide_words.of_float(whole), False)
         too_low = not optional and scaled < -half - 0.5
         if self.overflow == "wrap":
             clipped = jnp.clip(scaled, -half if optional else -(2.0**62), 2.0**62)
@@ -137,33 +150,63 @@ class FixedPoint(Arithmetic):
         word = _nearest_integer(jnp.where(scaled > -half, scaled, -half))
         return jnp.where(scaled < half - 0.5, 2 * word + too_low, 2 * half.astype(int) - 1)
 
+    def _wide_word(self, exact: wide_words.Exact, tainted: ArrayLike) -> Array:
+        word, fits = wide_words.fitted(exact, self.word_bits.astype(int), self.overflow == "wrap")
+        return wide_words.packed(word, ~fits | tainted)
+
+    def words(self, values: Array) -> Array:
+        """The signed integers that the datapath holds."""
+        return wide_words.words(values) if self.is_wide else values >> 1
+
+    def taint(self, values: Array) -> Array:
+        """Whether an overflow went into each."""
+        return wide_words.taint(values) if self.is_wide else (values & TAINT) > 0
+
+    def greater(self, first: Array, second: Array) -> Array:
+        """It is tainted if either is."""
+        if not self.is_wide:
+            return jnp.where(first < second, second, first) | ((first | second) & TAINT)
+        word = jnp.maximum(self.words(first), self.words(second))
+        return wide_words.packed(word, self.taint(first) | self.taint(second))
+
     def decode(self, values: Array) -> tuple[Array, Array]:
-        return (values >> 1) / _power(self.frac_bits), (values & TAINT) > 0
+        return self.words(values) / _power(self.frac_bits), self.taint(values)
 
     def weight(self, weight: Array) -> tuple[Array, Array]:
         """Its word, and whether it did not fit."""
-        half = _power(self.weight_bits - 1)
         scaled = jnp.round(weight * _power(self.weight_frac_bits))
+        if self.is_wide:
+            bits = self.weight_bits.astype(int)
+            word, fits = wide_words.fitted(wide_words.of_float(scaled), bits, wraps=False)
+            return word, ~fits
+        half = _power(self.weight_bits - 1)
         word = jnp.clip(scaled, -half, half - 1)
         return word.astype(int), word != scaled
 
     def weigh(self, weights: Sequence[Array], values: Sequence[Array]) -> Array:
         words, too_large = zip(*map(self.weight, weights), strict=True)
-        total = reduce(jnp.add, [w * (v >> 1) for w, v in zip(words, values, strict=True)])
-        shift = self.weight_frac_bits.astype(int)
+        shift, any_too_large = self.weight_frac_bits.astype(int), reduce(jnp.logical_or, too_large)
         to_nearest, to_even = self.rounding > 0, (self.rounding == 2).astype(int)
-        total += to_nearest * (1 << (shift - 1)) - to_even + ((total >> shift) & to_even)
-        return self._word(
-            total >> shift,
-            (reduce(jnp.bitwise_or, values) & TAINT) | reduce(jnp.logical_or, too_large),
-        )
+
+        def rounding(truncated: Array) -> Array:
+            """What to add before the bits after the point are dropped."""
+            return to_nearest * (1 << (shift - 1)) - to_even + (truncated & to_even)
+
+        if self.is_wide:
+            products = wide_words.sum_of_products(words, list(map(self.words, values)))
+            rounded = products.plus(rounding(products.shifted(shift).low))
+            tainted = reduce(jnp.logical_or, map(self.taint, values), any_too_large)
+            return self._wide_word(rounded.shifted(shift), tainted)
+        total = reduce(jnp.add, [w * (v >> 1) for w, v in zip(words, values, strict=True)])
+        total += rounding(total >> shift)
+        return self._word(total >> shift, (reduce(jnp.bitwise_or, values) & TAINT) | any_too_large)
 
     def expectation(self, move: Move, branches: Sequence[Array]) -> Array:
         return self.weigh(move.weights, branches)
 
 
 def _power(bits: Array) -> Array:
-    return (1 << bits.astype(int)).astype(float)
+    return abs((1 << bits.astype(int)).astype(float))  # 2^63 wraps to its negative
 
 
 def _nearest_integer(amounts: Array) -> Array:
@@ -194,10 +237,9 @@ class FixedNodes(Nodes):
 
     def maximum(self, first: ArrayLike, second: ArrayLike, grids: int = 0) -> Array:
         """Between two of the host's amounts, such as spots, this is the host's too."""
-        if jnp.result_type(first) != jnp.int64:
+        if not are_words(first):
             return super().maximum(first, second)
-        held, paid = jnp.asarray(first), self.format.encode(second, optional=True)
-        return super().maximum(held, paid) | ((held | paid) & TAINT)
+        return self.format.greater(jnp.asarray(first), self.format.encode(second, optional=True))
 
     def or_paid(self, held: Array, paid: Array) -> Array:
         return self.maximum(self.format.encode(held), paid)

@@ -15,6 +15,7 @@ import typer
 from jaxtree import __version__
 from jaxtree.cli.flags import flag
 from jaxtree.cli.quote_commands import calibrate, chain, surface
+from jaxtree.cli.research_commands import converge, tree
 from jaxtree.cli.trade_commands import compile_ahead, price, quantize, risk, sweep
 from jaxtree.core.checks import InputError, InputWarning, TableWarning
 from jaxtree.io.messages import report
@@ -55,7 +56,7 @@ def _warn_once(message: str) -> None:
     report(f"warning: {message}")
 
 
-for command in (sweep, price, risk, quantize, chain, calibrate, surface):
+for command in (sweep, price, risk, tree, converge, quantize, chain, calibrate, surface):
     app.command()(command)
 app.command("compile")(compile_ahead)
 

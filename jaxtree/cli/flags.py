@@ -25,6 +25,20 @@ RATE = flag(
 VOL = flag("Annual: 0.25 or 25%.", metavar="NUMBER")
 DIV_YIELD = flag("Dividend yield or foreign rate; 0 if not given.", metavar="NUMBER")
 
+Strike = Annotated[str | None, flag("The strike.", metavar="NUMBER")]
+ExerciseTimes = Annotated[str | None, flag("A Bermudan's dates: 0.25,0.5,0.75.")]
+BookSpots = Annotated[
+    list[str] | None,
+    flag("Today's price of the asset; or repeat it for each.", metavar="[TICKER=]NUMBER"),
+]
+Implied = Annotated[
+    bool, flag("Price each row that has a mark at the vol that gives it.", "--implied")
+]
+MemoryLimit = Annotated[
+    float, flag("The gigabytes that all the cores' trees may take; 4 if not given.")
+]
+Overflow = Annotated[str | None, flag("saturate (the default) or wrap.")]
+
 AsOf = Annotated[
     str | None,
     flag("Today's date, which means the close, or a timestamp: 2027-03-19T10:30.", metavar="DATE"),

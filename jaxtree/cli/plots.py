@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,8 +12,15 @@ from jaxtree.core.checks import InputError
 from jaxtree.core.whole_file import whole_file
 from jaxtree.io.messages import printable
 
+if TYPE_CHECKING:
+    from jaxtree.measures.convergence import Convergence
+    from jaxtree.measures.triangle import Node
+
 ENDINGS = (".png", ".svg", ".pdf", ".jpg")
 MOST_PANELS = 48
+
+# With more steps, a tree's numbers would overlap.
+MOST_LABELLED = 10
 
 # The label and the format of each.
 SHIFTS = {
@@ -148,3 +155,41 @@ def bits(path: Path, words: np.ndarray, errors: dict[str, np.ndarray], tolerance
         axis.axhline(tolerance, color="grey", linestyle="--", label="tolerance")
         axis.set(xlabel="word length, bits", ylabel="error")
         axis.legend()
+
+
+def tree(path: Path, nodes: "dict[tuple[int, int], Node]", branches: int) -> None:
+    """`nodes` are by step and then by place, from the lowest."""
+    steps = max(step for step, _ in nodes)
+    size = 1 + min(steps, MOST_LABELLED) // 4
+    with figure(path, "Each node's spot and value", 1, 1, 5 + 2 * size) as (axis,):
+        axis.figure.set_figheight(3 + 2 * size)
+        for (step, place), node in nodes.items():
+            for ahead in filter(None, (nodes.get((step + 1, place + k)) for k in range(branches))):
+                axis.plot([node.time, ahead.time], [node.spot, ahead.spot], c="0.8", lw=1, zorder=1)
+            if steps <= MOST_LABELLED:
+                text, where = "\n".join(node.lines()), (node.time, node.spot)
+                axis.annotate(text, where, (0, 6), textcoords="offset points", ha="center", size=8)
+        colours = {"held": "tab:blue", "exercised": "tab:red", "knocked out": "black"}
+        for fate, colour in colours.items():
+            if own := [(node.time, node.spot) for node in nodes.values() if node.fate == fate]:
+                axis.scatter(*zip(*own, strict=True), s=24, c=colour, label=fate, zorder=2)
+        axis.set(xlabel="years", ylabel="spot", yscale="log")
+        axis.yaxis.set_major_formatter("{x:g}")
+        axis.yaxis.set_minor_formatter("{x:g}")
+        axis.margins(0.08, 0.12)
+        axis.grid(False)
+        axis.legend(loc="upper left")
+
+
+def convergence(path: Path, study: "Convergence") -> None:
+    title = f"Error against a price of {study.reference:.8g}"
+    with figure(path, title, 1, 2, 5.5) as (by_steps, by_time):
+        for name, run in study.runs.items():
+            errors = abs(run.errors)
+            by_steps.loglog(run.steps, errors, ".-", lw=0.7, label=f"{name}, order {run.order:.2f}")
+            by_time.loglog(run.seconds, errors, ".-", lw=0.7)
+        for axis, across in ((by_steps, "steps"), (by_time, "seconds, once compiled")):
+            if study.reference_error:
+                axis.axhline(study.reference_error, c="grey", ls="--", label="the reference's own")
+            axis.set(xlabel=across, ylabel="error")
+        by_steps.legend()

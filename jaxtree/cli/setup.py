@@ -15,14 +15,11 @@ from jaxtree.core.arguments import single_choice
 from jaxtree.core.checks import InputError
 from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.default.accurate import Accurate
-from jaxtree.lattices.several_assets.simplex import FourBranch, Simplex
-from jaxtree.lattices.textbook import binomial, trinomial
+from jaxtree.lattices.named import NAMES, SEVERAL_ASSETS, lattice_named, steps_near
 from jaxtree.runtime import settings
 from jaxtree.runtime.hosts import connect
 from jaxtree.runtime.settings import configure
 from jaxtree.tables.pricer import Pricer
-
-SEVERAL_ASSETS = ("four_branch", "simplex", "mirrored_simplex")
 
 
 def start(
@@ -77,9 +74,7 @@ def choose_lattice(
     tolerance: float | None = None,
 ) -> Lattice:
     name, memory = name.lower().replace("-", "_"), gigabytes * 1e9
-    single_choice(
-        "--lattice", name, ("accurate", *binomial.SCHEMES, *trinomial.SCHEMES, *SEVERAL_ASSETS)
-    )
+    single_choice("--lattice", name, NAMES)
     if stretch is not None and name != "boyle":
         raise InputError(f"--stretch is given, but {name} has none: use --lattice boyle")
     if name == "accurate":
@@ -88,14 +83,6 @@ def choose_lattice(
         raise InputError(
             f"--tolerance is given, but {name} has no estimate of its error: leave out --lattice"
         )
-    if name == "four_branch":
-        return FourBranch(200 if steps is None else steps, memory)
-    if name in SEVERAL_ASSETS:
-        return Simplex(
-            200 if steps is None else steps, mirror=name != "simplex", memory_limit=memory
-        )
     if steps is None:
-        steps = 1001 if name == "leisen_reimer" else 1000
-    if name in binomial.SCHEMES:
-        return binomial.Binomial(steps, name, memory)
-    return trinomial.Trinomial(steps, name, stretch, memory)
+        steps = 200 if name in SEVERAL_ASSETS else steps_near(name, 1000)
+    return lattice_named(name, steps, stretch, memory)

@@ -1,12 +1,12 @@
 """`jaxtree sweep`."""
 
-import json
 from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 
 from jaxtree.cli import plots
+from jaxtree.cli.one_trade import fields_of_flags
 from jaxtree.cli.reporter import Reporter
 from jaxtree.core.alerts import held
 from jaxtree.core.checks import AccuracyWarning, InputError
@@ -15,7 +15,6 @@ from jaxtree.io.ranges import read_range
 from jaxtree.measures.greeks import GREEKS, greeks
 from jaxtree.reading.timing import Timing
 from jaxtree.runtime.progress import TRADES, Progress
-from jaxtree.tables.options import read_fields
 from jaxtree.tables.pricer import Pricer, accuracy_messages
 from jaxtree.tables.products import build_trade
 
@@ -32,12 +31,8 @@ def run_sweep(
     output: Output,
     plot: Path | None,
 ) -> None:
-    timing.require_date()
-    clock, strikes = timing.clock(), parse_strikes(strike_range)
-    if times := flags.get("exercise_times"):
-        flags["exercise_times"] = times if "[" in times else json.dumps(times.split(","))
-    given = read_fields(flags, timing.notation(), clock)
-    with clock or nullcontext():
+    given, strikes = fields_of_flags(flags, timing), parse_strikes(strike_range)
+    with timing.clock() or nullcontext():
         book = build_trade("vanilla", given | {"strike": strikes})[0]
     output.protect([], plot)
     if plot:

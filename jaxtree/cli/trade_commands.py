@@ -21,7 +21,7 @@ def sweep(
     vol: Annotated[str, flags.VOL],
     div_yield: Annotated[str | None, flags.DIV_YIELD] = None,
     exercise: Annotated[str, flags.EXERCISE] = "european",
-    exercise_times: Annotated[str | None, flag("A Bermudan's dates: 0.25,0.5,0.75.")] = None,
+    exercise_times: flags.ExerciseTimes = None,
     underlying_type: flags.UnderlyingType = None,
     model: flags.Model = None,
     desk_units: flags.DeskUnits = False,
@@ -57,18 +57,12 @@ def sweep(
 def price(
     file: flags.Book,
     greeks: Annotated[bool, flag("Add delta, gamma, vega, rho and theta.", "--greeks")] = False,
-    implied: Annotated[
-        bool,
-        flag("Price each row that has a mark at the vol that gives it, and add that.", "--implied"),
-    ] = False,
+    implied: flags.Implied = False,
     desk_units: flags.DeskUnits = False,
     right: Annotated[str | None, flags.RIGHT] = None,
     exercise: flags.BookExercise = None,
-    spot: Annotated[
-        list[str] | None,
-        flag("Today's price of the asset; or repeat it for each.", metavar="[TICKER=]NUMBER"),
-    ] = None,
-    strike: Annotated[str | None, flag("The strike.", metavar="NUMBER")] = None,
+    spot: flags.BookSpots = None,
+    strike: flags.Strike = None,
     expiry: Annotated[str | None, flags.EXPIRY] = None,
     rate: Annotated[str | None, flags.RATE] = None,
     vol: Annotated[str | None, flags.VOL] = None,
@@ -86,14 +80,12 @@ def price(
     steps: flags.Steps = None,
     tolerance: flags.Tolerance = None,
     stretch: flags.Stretch = None,
-    memory_limit: Annotated[
-        float, flag("The gigabytes that all the cores' trees may take; 4 if not given.")
-    ] = 4,
+    memory_limit: flags.MemoryLimit = 4,
     arithmetic: Annotated[
         str, flag("float64 (the default), float32, or fixed point as WORD.FRACTION bits: 32.20.")
     ] = "float64",
     rounding: Annotated[str | None, flag("truncate, half_up or half_even (the default).")] = None,
-    overflow: Annotated[str | None, flag("saturate (the default) or wrap.")] = None,
+    overflow: flags.Overflow = None,
     device: flags.Device = None,
     cores: flags.Cores = None,
     coordinator: Annotated[str | None, flag("HOST:PORT of process 0, to share the book.")] = None,
@@ -277,6 +269,24 @@ def quantize(
     tolerance: Annotated[float, flag("The largest error to allow, against float64.", min=0)],
     lattice: Annotated[str, flag("A textbook lattice, as for `price`; crr if not given.")] = "crr",
     steps: Annotated[int, flag("Time steps; 500 if not given.")] = 500,
+    stretch: flags.Stretch = None,
+    memory_limit: flags.MemoryLimit = 4,
+    overflow: flags.Overflow = None,
+    implied: flags.Implied = False,
+    right: Annotated[str | None, flags.RIGHT] = None,
+    exercise: flags.BookExercise = None,
+    spot: flags.BookSpots = None,
+    strike: flags.Strike = None,
+    expiry: Annotated[str | None, flags.EXPIRY] = None,
+    rate: Annotated[str | None, flags.RATE] = None,
+    vol: Annotated[str | None, flags.VOL] = None,
+    div_yield: Annotated[str | None, flags.DIV_YIELD] = None,
+    dividends: flags.Dividends = None,
+    dividend_model: flags.DividendModel = None,
+    underlying_type: flags.UnderlyingType = None,
+    model: flags.Model = None,
+    market: flags.SavedMarket = None,
+    device: flags.Device = None,
     cores: flags.Cores = None,
     as_of: flags.AsOf = None,
     day_count: flags.DayCount = None,
@@ -293,19 +303,30 @@ def quantize(
     day_first: flags.DayFirst = None,
     sheet: flags.Sheet = None,
     columns: flags.Columns = None,
+    strikes_in: flags.StrikesIn = None,
+    prices_in: flags.PricesIn = None,
 ) -> None:
     """Find the narrowest fixed-point format that prices a book within a tolerance.
 
-    The exit status is 1 if no format of up to 32 bits does.
+    Flags fill the fields that a row leaves out. The exit status is 1 if no format of up to 64 bits
+    is within the tolerance.
     """
-    from jaxtree.cli.quantize import run_quantize
+    from jaxtree.cli import plots
+    from jaxtree.cli.quantize import write_word_lengths
     from jaxtree.cli.setup import choose_lattice, start
-    from jaxtree.tables.book import open_book
+    from jaxtree.tables.word_lengths import quantize
 
-    Output(output, form).protect([file], plot)
-    pricer = start(choose_lattice(lattice, steps), None, cores)
-    timing = flags.timing(as_of, day_count, expiry_time, calendar)
-    book = open_book(file, **timing, **flags.reading(encoding, decimal, day_first, sheet, columns))
-    raise typer.Exit(
-        0 if run_quantize(pricer, book, tolerance, Output(output, form), plot, folder) else 1
-    )
+    Output(output, form).protect([file, market], plot)
+    if plot:
+        plots.check(plot)
+    pricer = start(choose_lattice(lattice, steps, stretch, memory_limit), device, cores)
+    options = flags.given(right=right, exercise=exercise, strike=strike, expiry=expiry)
+    options |= flags.given(spot=spot, rate=rate, vol=vol, div_yield=div_yield, market=market)
+    options |= flags.given(dividends=dividends, dividend_model=dividend_model, model=model)
+    options |= flags.given(underlying_type=underlying_type, overflow=overflow, vectors=folder)
+    options |= flags.given(strikes_in=strikes_in, prices_in=prices_in, implied=implied)
+    options |= flags.timing(as_of, day_count, expiry_time, calendar)
+    options |= flags.reading(encoding, decimal, day_first, sheet, columns)
+    found = quantize(file, tolerance, pricer.lattice, mesh=pricer.mesh, **options)
+    write_word_lengths(found, tolerance, Output(output, form), plot)
+    raise typer.Exit(1 if found.narrowest is None else 0)

@@ -27,6 +27,7 @@ from jaxtree.core.arguments import (
 from jaxtree.core.checks import Check, InputError, for_all, not_negative
 from jaxtree.core.interpolation import POINTS, LogGrid, interpolate_stably, table_weights, take
 from jaxtree.core.nodes import NOT_ON_OFFER, Nodes, Offer, TreeExtent, weighted_sum
+from jaxtree.core.precision import are_words
 from jaxtree.core.terms import SAME_DATE, Numbers, with_fields
 from jaxtree.markets.base import AnyMarket
 from jaxtree.markets.exposure import Exposure
@@ -128,6 +129,13 @@ class Asian(Option):
         if self.grid is not None and self.grid.shape[-1:] < (least,):
             raise InputError(f"grid has shape {self.grid.shape}: give at least {least} averages")
 
+    def _arguments(self) -> dict[str, Any]:
+        if self.span is None:
+            return self._shown()
+        so_far = None if self.past_fixings is None else self.past_fixings[..., 0]
+        samples = {"fixings": (), "past_fixings": None, "weights": None}
+        return self._shown() | samples | {"window": self.span[..., ::2], "past_average": so_far}
+
     def _scale(self, prices: Array) -> Array:
         """Prices on the scale on which they are averaged."""
         return jnp.log(prices) if self.average == "geometric" else prices
@@ -225,7 +233,7 @@ class Asian(Option):
         averages = jnp.moveaxis(
             jnp.broadcast_to(averages, (len(averages), *values.shape[:-1])), 0, -1
         )
-        if self.grid is None and self.interpolation == "polynomial" and values.dtype != jnp.int64:
+        if self.grid is None and self.interpolation == "polynomial" and not are_words(values):
             read = interpolate_stably(self._log_grid(done), values, averages)
         else:
             grid = (
@@ -250,6 +258,12 @@ class Asian(Option):
             gain = nodes.move.interest * value
         started = self._past()[0] + done > 0
         return Offer(jnp.where(started, self.right * value, NOT_ON_OFFER), self.right * gain)
+
+    def state_labels(self, nodes: Nodes) -> Array:
+        """The average so far. Before any fixing there is none."""
+        done = nodes.passed["fixings"]
+        averages = self._whole(self._states(nodes, done), done).ravel()
+        return jnp.where(self._past()[0] + done > 0, averages, jnp.nan)
 
     def intrinsic(self, nodes: Nodes) -> Offer:
         return self._offer_after(nodes, nodes.passed["fixings"])
@@ -293,7 +307,7 @@ class Asian(Option):
             else each
             for each in super().events()
         )
-        return (Event("fixings", times, fix, smooth), *others)
+        return (Event("fixings", times, fix, smooth, exercises=not smooth), *others)
 
     def initial_state(self, values: Array) -> Array:
         if self.past_fixings is None or self.grid is None:

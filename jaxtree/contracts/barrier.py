@@ -144,6 +144,9 @@ class Barrier(Option):
     def initial_state(self, values: Array) -> Array:
         return values[0] if self.knocks_in else values
 
+    def state_labels(self, nodes: Nodes) -> tuple[str, ...] | None:
+        return ("not hit", "hit") if self.knocks_in else None
+
     def intrinsic(self, nodes: Nodes) -> Offer:
         value, gain = nodes.hinge_offer(self.strike, self.right)
         return Offer(value + nodes.state([NOT_ON_OFFER, 0]) if self.knocks_in else value, gain)

@@ -1,8 +1,9 @@
 """The hooks through which every contract, built in or not, plugs into the rollback."""
 
 import abc
-from collections.abc import Callable, Iterator
-from typing import ClassVar, NamedTuple, Self
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,9 +12,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtree.core.checks import Check, not_negative
+from jaxtree.contracts.structure import Tradable
+from jaxtree.core.checks import Check, InputError, not_negative
 from jaxtree.core.nodes import NOT_ON_OFFER, Nodes, Offer, TreeExtent, Walls
-from jaxtree.core.terms import Numbers, Terms
+from jaxtree.core.terms import Numbers, Terms, is_built_in, with_fields
 from jaxtree.markets.base import AnyMarket
 from jaxtree.markets.exposure import Exposure
 from jaxtree.markets.market import Accrual, Market
@@ -29,6 +31,8 @@ class Event(NamedTuple):
         action: `action(nodes, index, after)` turns the values just after `times[index]` into those
             just before it, in the same shape.
         smooth: True if it leaves no kink or jump, and so needs no steps of its own.
+        exercises: True if the holder may exercise on these dates, and so end the contract. Any
+            other way in which an event ends it counts as a knock-out.
 
     Example:
         >>> coupons = jt.Event("coupons", [0.5, 1], lambda nodes, index, after: after + 2, True)
@@ -38,6 +42,7 @@ class Event(NamedTuple):
     times: Numbers
     action: Callable[[Nodes, Array, Array], Array]
     smooth: bool = False
+    exercises: bool = False
 
 
 class Hints(NamedTuple):
@@ -86,7 +91,7 @@ class CallOrPut(NamedTuple):
     first_exercise: Numbers | None
 
 
-class Contract(Terms):
+class Contract(Terms, Tradable):
     """The base of every product. A subclass lists its fields, and gives `expiry` and `payoff`.
 
     The other hooks are optional. They are called for one trade at a time, so there every field is
@@ -139,6 +144,10 @@ class Contract(Terms):
     def initial_state(self, values: Array) -> Array:
         """Pick today's state from the state axes."""
         return values
+
+    def state_labels(self, nodes: Nodes) -> Sequence[str] | Array | None:
+        """What each state stands for, for `tree` to show: names, or numbers such as averages."""
+        return None
 
     def offer(self, nodes: Nodes) -> Offer | None:
         """What exercise pays, if it is allowed at any moment: most simply `nodes.offer(function)`.
@@ -255,6 +264,34 @@ class Contract(Terms):
     def aged(self, years: float) -> Self:
         """A known book so many years from now, if the spot stays where it is until then."""
         raise NotImplementedError
+
+    def replace(self, **terms: Any) -> Self:
+        """This contract with other values for the terms named, checked as a new one would be.
+
+        They are the arguments of a built-in product, and the fields of your own.
+        """
+        is_ours = is_built_in(next(x for x in type(self).__mro__ if "__init__" in vars(x)))
+        known = self._arguments() if is_ours else vars(self)
+        names = inspect.signature(type(self)).parameters if is_ours else known
+        if unknown := terms.keys() - names:
+            raise InputError(
+                f"{min(unknown)} is no term of a {type(self).__name__}: "
+                f"choose among {', '.join(names)}"
+            )
+        if is_ours:
+            return type(self)(**{name: known[name] for name in names if name in known} | terms)
+        changed = with_fields(self, **terms)
+        for kind in type(self).__mro__:
+            vars(kind).get("__check_init__", lambda _: None)(changed)
+        return changed
+
+    def _arguments(self) -> dict[str, Any]:
+        """From which a built-in product would be made again."""
+        return self._shown()
+
+    def _overrides(self, hook: str) -> bool:
+        """A contract that wraps another answers for that one."""
+        return getattr(type(self), hook) is not getattr(Contract, hook)
 
     # For the hooks to call.
 

@@ -23,7 +23,7 @@ def holds(contract: Contract, declaration: str) -> bool:
 
 
 def overrides(contract: Contract, hook: str) -> bool:
-    return getattr(type(contract), hook) is not getattr(Contract, hook)
+    return contract._overrides(hook)
 
 
 def declared_hints(contract: Contract) -> Hints:

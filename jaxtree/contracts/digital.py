@@ -176,6 +176,9 @@ class Touch(AllOrNothing):
     def initial_state(self, values: Array) -> Array:
         return values[0] if self.touch_type == "one-touch-at-expiry" else values
 
+    def state_labels(self, nodes: Nodes) -> tuple[str, ...] | None:
+        return ("not hit", "hit") if self.touch_type == "one-touch-at-expiry" else None
+
     def walls(self) -> Walls:
         return Walls(self.lower, self.upper)
 

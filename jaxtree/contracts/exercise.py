@@ -141,7 +141,7 @@ class Option(Contract):
 
         # The payoff already covers expiry.
         times = distinct(self.exercise.times, before=self.expiry - SAME_DATE)
-        return (*starts, Event("exercise_times", times, exercise))
+        return (*starts, Event("exercise_times", times, exercise, exercises=True))
 
     def offer(self, nodes: Nodes) -> Offer | None:
         if self.exercise.american is None:

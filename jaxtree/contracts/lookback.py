@@ -186,6 +186,9 @@ class Lookback(Option):
         assert self.extremes is not None
         return self.extremes
 
+    def state_labels(self, nodes: Nodes) -> Array:
+        return self._states().paid
+
     def intrinsic(self, nodes: Nodes) -> Offer:
         extreme, side = nodes.state(self._states().paid), self._side
         if self.strike is None:

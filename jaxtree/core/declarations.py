@@ -7,7 +7,9 @@ from functools import lru_cache
 from jaxtree.core.terms import is_built_in
 
 # Overriding these cannot change what a contract, a market or a lattice is worth.
-_HARMLESS = frozenset({"checks", "fits", "own_axes", "paddings", "_shown", "_abc_impl"})
+_HARMLESS = frozenset(
+    "checks fits own_axes paddings replace state_labels _shown _abc_impl".split()  # noqa: SIM905
+)
 
 
 def still_holds(kind: type, declaration: str, harmless: Collection[str] = ()) -> bool:

@@ -26,6 +26,12 @@ def x64_is_on() -> bool:
     return bool(jax.enable_x64.value)
 
 
+def are_words(values: Any) -> bool:
+    """Whether values are in fixed point, narrow or wide, rather than in money."""
+    kind = jax.typeof(values)
+    return kind.dtype in (np.int64, np.complex128) and not kind.weak_type
+
+
 @contextmanager
 def usual_promotion() -> Iterator[None]:
     """A user may have JAX refuse to mix ranks or types, which our formulas do on purpose."""

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache
 from types import SimpleNamespace
-from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -88,6 +88,19 @@ class Terms(Module, metaclass=_QuicklyBuilt):
     def checks(self) -> Iterator[Check]:
         """The conditions for a valid trade. Known values raise; traced ones price as NaN."""
         yield from ()
+
+    def __getitem__(self, index: Any) -> Self:
+        """The trades that NumPy would pick from an array of the book's shape."""
+        if not (shape := batch_shape(self)):
+            raise InputError(f"this {type(self).__name__} is no book, and has nothing to index")
+        places = np.unravel_index(np.arange(math.prod(shape)).reshape(shape)[index], shape)
+
+        def picked(leaf: Any, field: Field) -> Any:
+            own = zip(places[len(shape) - len(field.shape) :], field.shape, strict=True)
+            return leaf[tuple(place % size for place, size in own)] if field.shape else leaf
+
+        leaves, structure = jax.tree.flatten(self)
+        return jax.tree.unflatten(structure, map(picked, leaves, fields(self)))
 
     def __check_init__(self) -> None:
         for name, value in list(vars(self).items()):  # a user's class keeps what it was given

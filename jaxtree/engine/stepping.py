@@ -42,15 +42,23 @@ def listed_moments(
 
 
 def roll_listed(
-    schedule: Schedule, tree: Tree, observe: Callable[[Array, Array, Moment], Record] | None = None
+    schedule: Schedule,
+    tree: Tree,
+    observe: Callable[[Array, Array, Moment], Record] | None = None,
+    nudges: Array | None = None,
 ) -> tuple[Array, Record]:
     """Today's entries, and a record of each step. Every step looks whether an event is due.
 
     `observe` is given a step's values before any event, and the entries that they came from.
+    `nudges` has a row to add to those entries at each step, for the derivatives in them.
     """
     moments, last = listed_moments(schedule, tree)
 
-    def advance(later: Slice, spare: Slice, moment: Moment) -> tuple[Slice, Record | None]:
+    def advance(
+        later: Slice, spare: Slice, row: tuple[Moment, Array | None]
+    ) -> tuple[Slice, Record | None]:
+        moment, nudge = row
+        later = later if nudge is None else Slice(later.entries + nudge)
         here = Place(tree.during(moment.step.period), moment.step)
         entries = here.tree.step(later, spare, *moment, schedule).entries
         record = observe and observe(tree.values(entries), later.entries, moment)
@@ -59,7 +67,7 @@ def roll_listed(
     eventful = bool(schedule.dates()) or tree.regrids(tree.final) is not None
     run_of = partial(ListedRun, advance, paired=not eventful or last.entries.size > SMALL_SLICE)
     blocks = 1 if tree.taken is None else len(tree.taken)
-    first, seen = rollback(run_of, last, split(moments, blocks, -1), tree.taken)
+    first, seen = rollback(run_of, last, split((moments, nudges), blocks, -1), tree.taken)
     return first.entries, jax.tree.map(itemgetter(0), seen)
 
 

@@ -15,6 +15,7 @@ from jaxtree.core.features import Needs
 from jaxtree.core.terms import all_marked
 from jaxtree.engine.conventions import convention_checks
 from jaxtree.engine.strategy import Runs, Strategy
+from jaxtree.lattices.base import Lattice
 from jaxtree.markets import base as markets
 from jaxtree.markets.dynamics import MarketHints
 
@@ -33,6 +34,7 @@ class Trade(NamedTuple):
     arithmetic: Arithmetic = FLOAT64
     quote: "Quote | None" = None  # for a measure that works back from a price
     strategy: Strategy = Strategy()
+    lattice: Lattice | None = None  # if it differs from trade to trade, and so broadcasts with them
 
     def hints(self) -> Hints:
         """The one way to a contract's shortcuts."""

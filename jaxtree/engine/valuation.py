@@ -67,8 +67,13 @@ class _Reading(NamedTuple):
     overflowed: Array | None
 
 
-def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valuation:
-    """Price the points of a trade that lie on trees grown from `root`, a spot per unit."""
+def valuation(
+    trade: Trade, lattice: Lattice, root: Array, today: Array, moves: Array | None = None
+) -> Valuation:
+    """Price the points of a trade that lie on trees grown from `root`, a spot per unit.
+
+    `moves` are added to those spots only when today's slice is read.
+    """
     accept(trade, lattice)
     amount = lax.stop_gradient(trade.amount())
     trade, spots, scale = per_unit(trade.arithmetic.guard(trade), lattice, today)
@@ -81,7 +86,11 @@ def valuation(trade: Trade, lattice: Lattice, root: Array, today: Array) -> Valu
         sized = sized_for(tree, trade, spec) or schedule
         entries = _rolled_back(sized, tree, trade.strategy)
         read = partial(_read, sized, tree.during(0), tree.values(entries))
-        return _in_blocks(read, spots), tree.valid, jnp.asarray(tree.roughness, float)
+        return (
+            _in_blocks(read, spots if moves is None else spots + moves),
+            tree.valid,
+            jnp.asarray(tree.roughness, float),
+        )
 
     readings, valid, roughness = _for_each(solve, trees, trade.strategy.runs)
     best = jax.tree.map(itemgetter(0), readings)

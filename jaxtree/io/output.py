@@ -92,6 +92,14 @@ class Output:
             if source and self.path.exists() and os.path.samestat(source, self.path.stat()):
                 raise InputError(f"{self.path} is also an input: name another file for the output")
 
+    @staticmethod
+    def print(text: str) -> None:
+        """For what is meant only for the eye."""
+        try:
+            print(text, flush=True)
+        except BrokenPipeError:
+            raise ClosedPipe from None
+
     def write(self, header: Sequence[str], chunks: Iterable[Columns]) -> None:
         """Each chunk has one list per column. None is a missing value."""
         writer = _WRITERS[self.form]

@@ -5,14 +5,14 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import numpy as np
 
-from jaxtree.core.checks import InputError
+from jaxtree.core.checks import Check, InputError, enforce
 from jaxtree.core.features import OF_THE_ROLLBACK, Features, Needs
-from jaxtree.core.terms import Module
+from jaxtree.core.terms import Module, is_traced
 from jaxtree.lattices.combination import Combination
 from jaxtree.lattices.spec import TreeSpec
 from jaxtree.lattices.tree import Tree
@@ -67,6 +67,8 @@ class Lattice(Module):
     extrapolates: ClassVar[bool] = False
     # Whether counted runs are so much the quicker that gradients should go without reverse mode.
     prefers_counted: ClassVar[bool] = False
+    # Its fields that may be arrays, which broadcast with the trades.
+    broadcasting: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
     def honours(self) -> Features:
@@ -97,6 +99,21 @@ class Lattice(Module):
 
         It serves counted runs only, and contracts that have no grid of states.
         """
+        return self
+
+    def is_batch(self) -> bool:
+        """Whether it stands for many lattices, one for each entry of its arrays."""
+        return any(getattr(getattr(self, name), "ndim", 0) for name in self.broadcasting)
+
+    def as_data(self) -> "Lattice | None":
+        """A batch in a form that one program can take row by row; None if it has none.
+
+        It need not serve a grid of states or fixed point, where more nodes would change the price.
+        """
+        return None
+
+    def singled_out(self) -> Self:
+        """One entry of a batch, whose arrays are now numbers, as it would have been made alone."""
         return self
 
     def size(self) -> Size:
@@ -138,7 +155,28 @@ def share_of_spot(tolerance: Any) -> float:
 
 
 def step_count(steps: Any, least: int = 1) -> int:
-    whole = hasattr(steps, "__index__") and not isinstance(steps, bool)
+    whole = not is_traced(steps) and np.ndim(steps) == 0 and np.asarray(steps).dtype.kind in "iu"
     if not whole or not least <= steps <= MAX_STEPS:
         raise InputError(f"steps is {steps!r}: give a whole number from {least} to {MAX_STEPS:,}")
     return int(steps)
+
+
+def step_counts(steps: Any, least: int = 1) -> tuple[int, np.ndarray | None]:
+    """The most steps, and each count if there is an array of them."""
+    if is_traced(steps) or np.ndim(steps) == 0:
+        return step_count(steps, least), None
+    counts = np.asarray(steps)
+    if counts.dtype.kind not in "iu" or not counts.size:
+        raise InputError(f"steps is {steps!r}: give whole numbers, as `astype(int)` makes them")
+    message = f"steps is {{}}: give a whole number from {least} to {MAX_STEPS:,}"
+    enforce([Check((counts >= least) & (counts <= MAX_STEPS), message, (counts,))])
+    return int(counts.max()), counts.astype(float)
+
+
+def known_count(taken: Any) -> int:
+    if is_traced(taken):
+        raise InputError(
+            "steps is traced, but here each count needs a program of its own: make the lattice "
+            "outside your jit, and do not pass it as an argument"
+        )
+    return int(taken)

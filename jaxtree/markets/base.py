@@ -28,6 +28,10 @@ class AnyMarket(Terms):
         """The usual move of the log price from today's `spot`, σ√T."""
 
     @abc.abstractmethod
+    def discount(self, time: Array) -> Array:
+        """Today's worth of one unit of money at that time."""
+
+    @abc.abstractmethod
     def features(self) -> Features:
         """What it needs of a lattice and a number format."""
 

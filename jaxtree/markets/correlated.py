@@ -98,6 +98,9 @@ class CorrelatedMarket(AnyMarket):
     def deviation(self, spot: Array, years: Array) -> Array:
         return jnp.sqrt(jnp.mean(self.vols**2) * years)
 
+    def discount(self, time: Array) -> Array:
+        return jnp.exp(-self.rate * time)
+
     def features(self) -> Features:
         return frozenset({Feature.SEVERAL_ASSETS})
 

@@ -268,6 +268,9 @@ class Market(AnyMarket):
     def deviation(self, spot: Array, years: Array) -> Array:
         return self.dynamics.deviation(spot, years)
 
+    def discount(self, time: Array) -> Array:
+        return jnp.exp(-self._carry_on_all_days(jnp.zeros(()), time)[0])
+
     def pillars(self) -> list[Array]:
         """The times at which the forward rate, yield or vol changes."""
 

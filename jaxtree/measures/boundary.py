@@ -1,69 +1,64 @@
-"""Where a call or put should be exercised early."""
+"""Where a contract should be exercised early."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from numbers import Integral
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtree.contracts.base import Contract
+from jaxtree.contracts.declared import declared_hints
 from jaxtree.core.alerts import alert
 from jaxtree.core.checks import AccuracyWarning, InputError
-from jaxtree.core.display import as_columns, shown
-from jaxtree.core.interpolation import is_exercised
-from jaxtree.core.precision import as_result
-from jaxtree.core.terms import SAME_DATE, broadcast, is_traced
-from jaxtree.engine.stepping import roll_listed
+from jaxtree.core.precision import as_result, in_float64
+from jaxtree.core.terms import broadcast, is_traced
 from jaxtree.engine.strategy import Runs
-from jaxtree.engine.sweeps import as_one_point
 from jaxtree.engine.trade import Trade
-from jaxtree.engine.valuation import lone_spec
-from jaxtree.engine.vol_guess import is_american
 from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.default.accurate import Accurate
-from jaxtree.lattices.default.tree import REFINEMENT
-from jaxtree.lattices.timeline import is_ahead
 from jaxtree.markets.market import Market
-from jaxtree.measures.calls import prepare, refuse_conventions
+from jaxtree.measures.boundaries.any_contract import MeasureRegion
+from jaxtree.measures.boundaries.call_or_put import measure_call_or_put
+from jaxtree.measures.boundaries.edges import Boundary
+from jaxtree.measures.calls import prepare, raise_on_failure, refuse_conventions
+from jaxtree.runtime.rows import is_heavy
 from jaxtree.runtime.run import run
 
+# In log price. The boundary's error grows as the cube of the spacing, and is 0.2% at this one.
+WIDEST_SPACING = 0.09
 
-class Boundary(NamedTuple):
-    """At `times[..., i]` it is best to exercise when `lower[..., i] <= spot <= upper[..., i]`."""
-
-    times: Array
-    lower: Array
-    upper: Array
-
-    def __repr__(self) -> str:
-        return shown("Boundary", self._asdict())
-
-    def to_dict(self) -> dict[str, np.ndarray]:
-        """Flat columns with a row for each trade and time, as a DataFrame takes them."""
-        return as_columns(self._asdict(), np.ndim(self.times))
+# What the default lattice takes in turn, until its nodes are that close.
+STEPS = 400, 1600, 6400
 
 
 def exercise_boundary(
-    contract: Contract, market: Market, lattice: Accurate | None = None
+    contract: Contract,
+    market: Market,
+    lattice: Lattice | None = None,
+    *,
+    region: int | None = None,
 ) -> Boundary:
-    """Where a call or put should be exercised early.
+    """Where a contract should be exercised early.
 
-    It is found between nodes: for an American from the square root of the premium, which is
-    linear there. It is within about 0.1% at the default steps, but for the last few before expiry.
+    On the default lattice it is found between nodes: for an American from the square root of the
+    premium, which is linear there. A call's or a put's is within about 0.1% at the default steps,
+    but for the last few before expiry. If σ√T is over 1 it takes more steps, or warns. On a
+    textbook lattice it is the outermost node at which the holder exercises.
 
     Args:
-        contract: Americans, or else Bermudans.
+        contract: Any on one asset that has an `offer`, or else an event that `exercises`. The
+            trades of a book must be all Americans or all Bermudans.
         market: Lognormal, with no escrow and no `delivery_lag`.
-        lattice: An `Accurate`, for other steps than the default.
+        lattice: As for `price`.
+        region: If exercise pays in several ranges of the spot, as a straddle's does: which to give,
+            from 0 for the lowest or from -1 for the highest. Without it the lowest is given, with a
+            warning.
 
     Returns:
         `times` in years, and the spots `lower` and `upper` between which to exercise then. Each has
-        the book's shape and a last axis: of steps, or of a Bermudan's dates. A put's `lower` is 0
-        and a call's `upper` is infinite, unless negative rates bound the region on both sides. Both
-        are NaN when no spot calls for exercise. On the date of a dividend, a call's are those of
-        the moment before it, and a put's those of the moment after.
+        the book's shape, then any axes of the contract's states, and a last axis: of steps, or of a
+        Bermudan's dates. A region that runs off the nodes ends at 0 or at infinity, as a put's or a
+        call's does. Both are NaN when no node calls for exercise. On the date of a dividend, they
+        are those of the moment before it if any holder exercises then, as a call's may.
 
     Example:
         >>> put = jt.Vanilla("put", strike=100, expiry=1, exercise="american")
@@ -72,115 +67,49 @@ def exercise_boundary(
         [0.   0.25 0.5  0.75] [74.9 76.6 79.  82.8]
     """
     book, chosen = prepare(Trade(contract, market), lattice)
-    option = contract.call_or_put()
-    if option is None or not isinstance(chosen, Accurate):
-        raise InputError(
-            f"no boundary is given for {type(contract).__name__} on {type(chosen).__name__}: "
-            "use a Vanilla on the default lattice"
-        )
+    if not isinstance(market, Market):
+        raise InputError("market has several assets, whose boundary is no range of spots: give one")
+    if region is not None and not isinstance(region, Integral):
+        raise InputError(f"region is {region!r}: give 0 for the lowest, 1 for the next, and so on")
     refuse_conventions(market, "exercise_boundary")
-    if option.first_exercise is not None:
-        raise InputError(
-            "first_exercise is given: leave it out, and read the boundary from then on"
-        )
-    if (option.american is None) == (option.exercise_times is None):
+    option = contract.call_or_put()
+    if option is not None and (option.american is None) == (option.exercise_times is None):
         raise InputError("exercise must be 'american' or 'bermudan', and the same for every trade")
     # With every field broadcast, each trade is a row of its own rather than a point of a sweep.
-    boundary, lost = run(_measure_boundary, broadcast(book).running(Runs.LISTED), chosen)
-    if not is_traced(lost) and (lost > 0).any():
-        cause = "the vol is too small beside the drift"
-        alert(
-            AccuracyWarning(
-                f"the boundary left the lattice at some times, and is NaN there: {cause}"
-            )
-        )
-    if (dates := option.exercise_times) is not None:  # without those that pad the list
+    book = broadcast(book).running(Runs.LISTED)
+    if isinstance(chosen, Accurate) and not is_traced(book):
+        chosen = _with_close_nodes(book, chosen)
+    is_plain = declared_hints(contract).plain_option and isinstance(chosen, Accurate)
+    if option is not None and option.first_exercise is None and is_plain and region is None:
+        boundary, lost = run(measure_call_or_put, book, chosen)
+        doubt = "the boundary left the lattice at some times, and is NaN there: the vol is too "
+        doubt += "small beside the drift"
+        is_doubtful = lost > 0
+    else:
+        boundary, regions = run(MeasureRegion(int(region or 0)), book, chosen)
+        if not is_traced(regions):
+            raise_on_failure(book, chosen, regions)
+        doubt = "exercise pays in several ranges of the spot, and only the lowest is given: "
+        doubt += "choose one with `region`"
+        is_doubtful = (regions > 1) & (region is None)
+    if not is_traced(is_doubtful) and is_doubtful.any():
+        alert(AccuracyWarning(doubt))
+    if option is not None and (dates := option.exercise_times) is not None:  # without any padding
         boundary = Boundary(*(field[..., : dates.shape[-1]] for field in boundary))
     return Boundary(*map(as_result, boundary))
 
 
-def _measure_boundary(trade: Trade, lattice: Lattice, root: Array) -> tuple[Any, Array]:
-    """The boundary, and whether it left the lattice."""
-    option = trade.contract.call_or_put()
-    assert option is not None
-    life = trade.market.accrual(jnp.zeros(()), trade.contract.expiry)
-    # Exercise earns interest on the strike and gives up the yield, or the reverse for a call.
-    earned = jnp.where(option.right < 0, life.rate, life.div_yield)
-    forgone = jnp.where(option.right < 0, life.div_yield, life.rate)
-    # Just before expiry the region ends at the strike or where those two balance.
-    balance = jnp.where(earned * forgone > 0, jnp.minimum(earned / forgone, 1), 1)
-    two_sided = (forgone < earned) & (earned < 0)
-    onsets = jnp.stack([jnp.where(earned > 0, balance, 1), jnp.where(two_sided, balance, 1)])
-    times, near, far = jax.vmap(partial(_edges, trade, lattice))(
-        option.strike * onsets**-option.right
-    )
-    near, far = near[0], jnp.where(two_sided, far[1], jnp.where(option.right < 0, 0, jnp.inf))
-    # Before a dividend it may well be best to wait at any spot.
-    last = jnp.zeros(())
-    if (paid := trade.market.dividend_times()) is not None:
-        last = jnp.where(is_ahead(paid, trade.contract.expiry), paid, 0).max()
-    needed = (times[0] >= last) & (times[0] < trade.contract.expiry - SAME_DATE)
-    lost = (earned > 0) & (jnp.isnan(near) & needed).any() & is_american(option)
-    near, far = (jnp.where(jnp.isnan(near) | jnp.isnan(far), jnp.nan, x) for x in (near, far))
-    lower, upper = jnp.where(option.right < 0, far, near), jnp.where(option.right < 0, near, far)
-    return as_one_point((Boundary(times[0], lower, upper), lost))
+@in_float64
+def _with_close_nodes(book: Trade, lattice: Accurate) -> Accurate:
+    def deviation(trade: Trade) -> jax.Array:
+        return trade.market.deviation(trade.market.spot, trade.contract.expiry)
 
-
-def _edges(trade: Trade, lattice: Lattice, root: Array) -> tuple[Array, Array, Array]:
-    """Times, and the edges of the exercise region nearer to and farther from the strike."""
-    contract: Any = trade.contract
-    option = contract.call_or_put()
-    schedule, spec = lone_spec(trade, lattice, root)
-    # A wide band: the boundary moves away from where it starts, and the band with the drift.
-    tree = lattice.trees(spec._replace(deviations=14.0), trade.market).build(REFINEMENT)
-    _, slices = roll_listed(schedule, tree, observe=lambda values, *_: values)
-
-    def at_step(values: Array, step: Any) -> tuple[Array, Array]:
-        nodes = tree.nodes(step, {})
-        offer = contract.intrinsic(nodes)
-        last_chance = option.american is None
-        if option.american is not None and (dividends := schedule.dividends) is not None:
-            left = nodes.spots * (1 - dividends.fraction[step.entry]) - dividends.cash[step.entry]
-            last_chance = (step.kind == 1) & (option.right > 0) & (left < nodes.spots).any()
-            cum = tree.reread(values, step, jnp.maximum(left, 0), None)
-            values = jnp.where(last_chance, cum, values)
-        # The premium crosses zero at a last chance, and otherwise touches it.
-        premium, skip = values - offer.value, jnp.where(last_chance, 0, 1)
-        height = jnp.where(last_chance, premium, jnp.sqrt(jnp.maximum(premium, 0)))
-        exercised = jnp.where(
-            last_chance, premium < -1e-12 * abs(values), is_exercised(values, offer, nodes.spots)
-        )
-        exercised &= option.american is None or is_american(option)
-        count = len(values)
-        ends = ((exercised.argmax(), -1), (count - 1 - exercised[::-1].argmax(), 1))
-        low, high = (
-            jnp.where(
-                exercised.any() & (end + 4 * way >= 0) & (end + 4 * way < count),
-                _zero(height, nodes.spots, end + way * (skip + jnp.arange(3))),
-                jnp.nan,
-            )
-            for end, way in ends
-        )
-        return jnp.where(option.right < 0, high, low), jnp.where(option.right < 0, low, high)
-
-    steps = tree.steps
-    if option.american is not None:
-        near, far = jax.vmap(at_step)(slices, steps)
-        return steps.time[::-1], near[::-1], far[::-1]
-    dates = option.exercise_times
-    match = (steps.kind == len(spec.dates)) & (steps.entry == jnp.arange(len(dates))[:, None])
-    rows = match.argmax(-1)
-    near, far = jax.vmap(at_step)(slices[rows], jax.tree.map(lambda x: x[rows], steps))
-    # At expiry the boundary is the strike.
-    return (
-        dates,
-        jnp.where(match.any(-1), near, jnp.where(dates > 0, option.strike, jnp.nan)),
-        far,
-    )
-
-
-def _zero(height: Array, spots: Array, nodes: Array) -> Array:
-    """The spot at height zero, on the parabola in height through three nodes."""
-    (a, b, c), (x, y, z) = height[nodes], jnp.log(spots[nodes])
-    slope = (y - x) / (b - a)
-    return jnp.exp(x - a * slope + a * b * ((z - y) / (c - b) - slope) / (c - a))
+    widest = np.max(jax.vmap(deviation)(broadcast(book, flat=True)), initial=0)
+    needed = 3 * (widest / WIDEST_SPACING) ** 2
+    if lattice.steps is None and needed > lattice.count and not is_heavy(book):
+        steps = next((steps for steps in STEPS if steps >= needed), STEPS[-1])
+        lattice = Accurate(steps, lattice.memory_limit)
+    if needed > lattice.count:
+        remedy = f"use at least {np.ceil(needed):,.0f} steps"
+        alert(AccuracyWarning(f"the nodes are too far apart to place the boundary well: {remedy}"))
+    return lattice

@@ -16,7 +16,7 @@ from jaxtree.core.arguments import check_dates
 from jaxtree.core.checks import AccuracyWarning, InputError, enforce, first_true
 from jaxtree.core.precision import in_float64, is_tracing, usual_promotion, x64_is_on
 from jaxtree.core.primitives import identity_primitive
-from jaxtree.core.terms import broadcast, is_traced, on_host
+from jaxtree.core.terms import batch_shape, broadcast, is_traced, on_host
 from jaxtree.engine.conventions import refuse_mismatch, room_for_closures, with_conventions
 from jaxtree.engine.results import Accuracy, Priced
 from jaxtree.engine.schedule import Schedule
@@ -44,8 +44,12 @@ MORE_BITS = "use more bits before the point"
 _KINDS = {"contract": Contract, "market": AnyMarket, "arithmetic": Arithmetic, "lattice": Lattice}
 
 
-def prepare(book: Trade, lattice: Lattice | None) -> tuple[Trade, Lattice]:
-    """The book and the lattice as they are run, once they are known to suit each other."""
+def prepare(book: Trade, lattice: Lattice | None, many: bool = False) -> tuple[Trade, Lattice]:
+    """The book and the lattice as they are run, once they are known to suit each other.
+
+    If there may be `many` lattices, a batch of them moves into the book. Its first entry then
+    answers for the settings that they share.
+    """
     lattice = lattice or DEFAULT_LATTICE
     for (name, kind), given in zip(_KINDS.items(), (*book[:3], lattice), strict=True):
         if kind not in type(given).__mro__:  # `isinstance` is slow for abstract classes
@@ -67,7 +71,18 @@ def prepare(book: Trade, lattice: Lattice | None) -> tuple[Trade, Lattice]:
     strategy = book.strategy if settings.takes_shortcuts() else Strategy(shortcuts=False)
     if lattice.extrapolates and (room := room_for_closures(contract, market)):
         strategy = replace(strategy, closures=room)
-    return Trade(contract, market, arithmetic, book.quote, strategy), lattice.for_market(market)
+    book = Trade(contract, market, arithmetic, book.quote, strategy)
+    if not lattice.is_batch():
+        return book, lattice.for_market(market)
+    if not many:
+        raise InputError(
+            f"lattice has arrays of shape {batch_shape(lattice)}, which only price, greeks and "
+            "estimate take: give one lattice"
+        )
+    book = book._replace(lattice=lattice)
+    batch_shape(book)  # it raises if they do not broadcast
+    first = jax.tree.map(lambda x: np.ones(()) if is_traced(x) else np.ravel(x)[0], lattice)
+    return book, first.singled_out().for_market(market)
 
 
 def refuse_conventions(market: AnyMarket, what: str) -> None:
@@ -90,7 +105,7 @@ def measured(
     """Measure a book, and speak up about any price that is known to be bad."""
     if type(book.arithmetic) is Float32 and not x64_is_on():
         return _in_32_bit_mode(measure, book, lattice, mesh, batch)
-    book, lattice = prepare(book, lattice)
+    book, lattice = prepare(book, lattice, many=True)
     results = run_priced(measure, book, lattice, mesh, batch)
     if not is_known(results.accuracy):
         with usual_promotion():
@@ -158,6 +173,8 @@ def raise_on_failure(book: Trade, lattice: Lattice, prices: np.ndarray) -> None:
 def explain_failure(book: Trade, lattice: Lattice, index: tuple[int, ...]) -> str:
     """Why the trade at `index` of a known book has no finite price."""
     trade = jax.tree.map(lambda leaf: np.asarray(leaf[index]), broadcast(book))
+    if trade.lattice is not None:
+        lattice = trade.lattice.singled_out()
     on_device = jax.tree.map(jnp.asarray, trade)
     schedule, market = Schedule.of(on_device), on_device.market
     try:

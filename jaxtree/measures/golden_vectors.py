@@ -13,16 +13,18 @@ from jax import Array
 from jaxtree.arithmetic.fixed_point import ROUNDINGS, FixedPoint
 from jaxtree.contracts.base import Contract
 from jaxtree.core.checks import InputError
+from jaxtree.core.nodes import NOT_ON_OFFER, Nodes
 from jaxtree.core.precision import in_float64
 from jaxtree.core.terms import batch_shape
 from jaxtree.core.whole_file import whole_file
+from jaxtree.engine.schedule import Schedule
 from jaxtree.engine.stepping import roll_listed
 from jaxtree.engine.trade import Trade
 from jaxtree.engine.valuation import lone_spec, sized_for
 from jaxtree.lattices.base import Lattice
-from jaxtree.lattices.tree import BranchingTree
+from jaxtree.lattices.tree import AnyStep, BranchingTree
 from jaxtree.markets.base import AnyMarket
-from jaxtree.measures.calls import refuse_conventions
+from jaxtree.measures.calls import prepare, refuse_conventions
 from jaxtree.measures.price import price
 from jaxtree.runtime.user_code import user_code
 
@@ -36,7 +38,8 @@ class GoldenVectors(NamedTuple):
         weights: The discounted weight of each branch, of shape (steps, branches).
         shifts: Along each axis, node i takes its first branch from node i + shift, and its other
             branches from the nodes after that.
-        tables: "spots", as floats, and any of "exercise", "walls" and "hit".
+        tables: "spots", as floats, and any of "exercise", "walls" and "hit". Between a Bermudan's
+            dates, "exercise" has the lowest word.
         slices: That at expiry, and then the result of each step.
         format: The `FixedPoint` that they are in.
         price: In money.
@@ -105,6 +108,7 @@ def golden_vectors(
     trade = Trade(contract, market, arithmetic)
     if batch_shape(trade) or not isinstance(arithmetic, FixedPoint):
         raise InputError("golden vectors are for one trade in one FixedPoint format: pick one")
+    prepare(trade, lattice)
     refuse_conventions(market, "golden_vectors")
     today = float(price(contract, market, lattice, arithmetic=arithmetic))
     with user_code(jax.tree.structure((trade, lattice))) as version:
@@ -131,10 +135,13 @@ def _record(
         contract, nodes = schedule.contract, tree.nodes(*moment)
         tables = {}
         if (offer := contract.offer(nodes)) is not None:
-            tables["exercise"] = fixed.encode(offer.value, optional=True) >> 1
+            tables["exercise"] = fixed.words(fixed.encode(offer.value, optional=True))
+        elif schedule.exercise_events():
+            paid = _paid_on_date(schedule, nodes, moment.step, values.shape)
+            tables["exercise"] = fixed.words(fixed.encode(paid, optional=True))
         if contract.walls() is not None:
             tables["walls"] = 1 * schedule.walls_reached(nodes, tree.takes_time(moment.step))
-            tables["hit"] = fixed.encode(contract.hit(nodes, values, touching=True)) >> 1
+            tables["hit"] = fixed.words(fixed.encode(contract.hit(nodes, values, touching=True)))
         tables = {
             name: tree.with_ghosts(jnp.broadcast_to(x, values.shape)) for name, x in tables.items()
         }
@@ -143,4 +150,12 @@ def _record(
         return weights, shift, tables | {"spots": nodes.spots}, later
 
     first, (weights, shifts, tables, later) = roll_listed(schedule, tree, record)
-    return weights, shifts, tables, jnp.concatenate([later, first[None]]) >> 1
+    return weights, shifts, tables, fixed.words(jnp.concatenate([later, first[None]]))
+
+
+def _paid_on_date(schedule: Schedule, nodes: Nodes, step: AnyStep, shape: tuple[int, ...]) -> Array:
+    """What Bermudan exercise pays at the start of a step: an event's answer to worthless values."""
+    paid = jnp.full(shape, NOT_ON_OFFER / 4)
+    for kind, event in schedule.exercise_events():
+        paid = jnp.where(step.kind == kind, event.action(nodes, step.entry, paid), paid)
+    return paid

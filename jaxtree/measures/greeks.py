@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 
 from jaxtree.arithmetic.base import FLOAT64, Arithmetic
 from jaxtree.contracts.base import Contract
+from jaxtree.contracts.structure import Holding
 from jaxtree.core.alerts import alert
 from jaxtree.core.arguments import choice
 from jaxtree.core.checks import AccuracyWarning, InputError
@@ -30,6 +31,7 @@ from jaxtree.markets.base import AnyMarket
 from jaxtree.markets.correlated import CorrelatedMarket
 from jaxtree.measures.calls import check_estimable, measured
 from jaxtree.measures.greek_errors import with_errors
+from jaxtree.measures.legs import is_several, leg_by_leg
 
 BUMPS = {"vega": "vol", "rho": "rate", "div_rho": "div_yield"}
 FIRST_ORDER = (*BUMPS, "theta")
@@ -82,6 +84,16 @@ class Greeks(Module):
         """A flat column for each Greek, as a DataFrame takes them: `delta`, or `delta_0` and on."""
         return as_columns(self._shown(), np.ndim(self.price))
 
+    def times(self, quantity: Array) -> "Greeks":
+        """For so many units, long or short."""
+        axes = np.ndim(self.price)
+        found = {
+            name: x * quantity[(..., *[None] * (np.ndim(x) - axes))]
+            for name, x in self._shown().items()
+            if x is not None
+        }
+        return Greeks(**found, errors=self.errors and self.errors.times(abs(quantity)))
+
     def in_desk_units(self, days_in_year: float = 365) -> "Greeks":
         """Per point (0.01) of vol, rate, yield or correlation, with theta per day."""
         scales = desk_scales(days_in_year)
@@ -98,7 +110,7 @@ def desk_scales(days_in_year: float) -> dict[str, float]:
 
 
 def greeks(
-    contract: Contract,
+    contract: Holding,
     market: AnyMarket,
     lattice: Lattice | None = None,
     *,
@@ -119,7 +131,8 @@ def greeks(
         lattice: As for `price`.
         extra: Any of "vanna", "volga", "strike_delta" and "strike_gamma".
         errors: Whether to estimate the absolute error of each number, as `estimate` does.
-        arithmetic: `Float32()`; float64 if not given.
+        arithmetic: `Float32()` or a `FixedPoint`; float64 if not given. Fixed point gives delta and
+            gamma, from the words of today's first nodes, and NaN for the other Greeks.
         mesh: As for `price`.
         batch: As for `price`.
 
@@ -132,6 +145,10 @@ def greeks(
         >>> print(found.delta.round(4), found.gamma.round(4), found.in_desk_units().vega.round(3))
         -0.4095 0.0177 0.379
     """
+    if is_several(contract):
+        options: dict[str, Any] = {"extra": extra, "errors": errors, "arithmetic": arithmetic}
+        of_leg = partial(greeks, market=market, lattice=lattice, mesh=mesh, batch=batch, **options)
+        return leg_by_leg(of_leg, contract)
     names = choice("extra", [extra] if isinstance(extra, str) else list(extra), EXTRA).tolist()
     textbook = isinstance(lattice, Lattice) and not lattice.extrapolates
     if textbook and (refused := {"volga", "strike_gamma"} & set(names)):
@@ -148,11 +165,13 @@ def greeks(
         alert(AccuracyWarning(MISSED_JUMP))
     if names and isinstance(market, CorrelatedMarket):
         raise InputError(f"extra has '{names[0]}', which is for one asset: use jax.grad instead")
+    if names and arithmetic is not None and not arithmetic.has_derivatives:
+        raise InputError(f"extra has '{names[0]}', but fixed point has only delta and gamma")
     if errors:
         check_estimable(lattice)
     results = measured(
         MeasureGreeks(tuple(sorted(set(names)))),
-        Trade(contract, market, arithmetic or FLOAT64),
+        Trade(cast(Contract, contract), market, arithmetic or FLOAT64),
         lattice,
         mesh,
         batch,
@@ -177,6 +196,8 @@ class MeasureGreeks:
     traits: ClassVar = Traits(passes=10)
 
     def __call__(self, trade: Trade, lattice: Lattice, root: Array) -> tuple[Priced, Array]:
+        if not trade.arithmetic.has_derivatives:
+            return _from_first_nodes(trade, lattice, root)
         if isinstance(trade.market, CorrelatedMarket):
             return _of_several_assets(trade, lattice, root)
         timeless = trade.hints().timeless and trade.market_hints().timeless
@@ -259,6 +280,23 @@ def _of_several_assets(trade: Trade, lattice: Lattice, root: Array) -> tuple[Pri
         "corr_vega": (by.corr + by.corr.mT) * (1 - jnp.eye(trade.market.assets)),
     }
     return with_errors(trade, at, found), at.covered
+
+
+def _from_first_nodes(trade: Trade, lattice: Lattice, root: Array) -> tuple[Priced, Array]:
+    """Delta and gamma alone, which need no derivative of the rollback but only of the read."""
+
+    def price(moves: Array) -> tuple[Array, Valuation]:
+        value = valuation(trade, lattice, root, jnp.zeros(()), moves[..., None])
+        return value.price, value
+
+    def delta(moves: Array) -> tuple[Array, tuple[Array, Valuation]]:
+        slopes, value = jax.jacfwd(price, has_aux=True)(moves)
+        return slopes, (slopes, value)
+
+    gamma, (slopes, at) = jax.jacfwd(delta, has_aux=True)(jnp.zeros(root.shape))
+    unknown = {"vega": slopes, "rho": at.price, "div_rho": slopes, "theta": at.price}
+    found = {"delta": slopes, "gamma": gamma} | {x: y * jnp.nan for x, y in unknown.items()}
+    return at.priced(trade)._replace(greeks=found), at.covered
 
 
 def _theta_by_scaling(trade: Trade, greeks: dict[str, Array]) -> Array:

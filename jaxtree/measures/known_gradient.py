@@ -74,7 +74,7 @@ class MeasureSlopes:
 
 def has_known_gradient(book: Trade, lattice: Lattice) -> bool:
     """Whether it is differentiated at known values, and forward passes are the quicker way."""
-    if not (lattice.prefers_counted and book.strategy.may_count):
+    if book.lattice is not None or not (lattice.prefers_counted and book.strategy.may_count):
         return False
     leaves, structure = jax.tree.flatten((book, lattice))
     traced = [place for place, leaf in enumerate(leaves) if is_traced(leaf)]

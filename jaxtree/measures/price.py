@@ -1,6 +1,6 @@
 """Prices, and estimates of their error."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from jaxtree.arithmetic.base import FLOAT64, Arithmetic
 from jaxtree.contracts.base import Contract
+from jaxtree.contracts.structure import Holding
 from jaxtree.core.display import as_columns, shown
 from jaxtree.core.precision import as_result, is_tracing
 from jaxtree.engine.results import Priced
@@ -19,8 +20,8 @@ from jaxtree.lattices.default.accurate import Accurate
 from jaxtree.markets.base import AnyMarket
 from jaxtree.measures.calls import check_estimable, measured, prepare, raise_on_failure
 from jaxtree.measures.known_gradient import has_known_gradient, price_with_known_gradient
-from jaxtree.runtime.graph import run_traced
-from jaxtree.runtime.run import run_priced
+from jaxtree.measures.legs import is_several, leg_by_leg
+from jaxtree.runtime.run import run, run_priced
 
 
 class Estimate(NamedTuple):
@@ -34,9 +35,13 @@ class Estimate(NamedTuple):
         """Flat columns, as a DataFrame takes them."""
         return as_columns(self._asdict(), np.ndim(self.price))
 
+    def times(self, quantity: Array) -> "Estimate":
+        """For so many units, long or short."""
+        return Estimate(quantity * self.price, abs(quantity) * self.error)
+
 
 def price(
-    contract: Contract,
+    contract: Holding,
     market: AnyMarket,
     lattice: Lattice | None = None,
     *,
@@ -51,7 +56,8 @@ def price(
     trade is NaN there, and so are its derivatives.
 
     Args:
-        contract: One trade, or a book of them whose fields are arrays.
+        contract: One trade, or a book of them whose fields are arrays. It may also be a sum of
+            contracts of any kinds, such as `2 * call - put`, or a list, which adds a first axis.
         market: A `Market` or a `CorrelatedMarket`. Its fields broadcast with the contract's.
         lattice: `Accurate()` if not given.
         arithmetic: `Float32()` or a `FixedPoint`; float64 if not given.
@@ -69,15 +75,18 @@ def price(
         [[ 2.281  6.022 12.119]
          [ 3.959  7.974 13.743]]
     """
-    book = Trade(contract, market, arithmetic or FLOAT64)
+    if is_several(contract):
+        options: dict[str, Any] = {"arithmetic": arithmetic, "mesh": mesh, "batch": batch}
+        return leg_by_leg(lambda leg: price(leg, market, lattice, **options), contract)
+    book = Trade(cast(Contract, contract), market, arithmetic or FLOAT64)
     if is_tracing() and mesh is batch is arithmetic is None:
-        return _traced_price(*prepare(book, lattice))
+        return _traced_price(*prepare(book, lattice, many=True))
     return as_result(measured(measure_price, book, lattice, mesh, batch).price)
 
 
 def _traced_price(book: Trade, lattice: Lattice) -> Array:
     def as_graph(book: Trade) -> Array:
-        return run_traced(_measure_price_alone, book, lattice, None, None)
+        return run(_measure_price_alone, book, lattice)
 
     if has_known_gradient(book, lattice):
         return price_with_known_gradient(book, lattice, as_graph)
@@ -85,7 +94,7 @@ def _traced_price(book: Trade, lattice: Lattice) -> Array:
 
 
 def estimate(
-    contract: Contract,
+    contract: Holding,
     market: AnyMarket,
     lattice: Accurate | None = None,
     *,
@@ -112,7 +121,9 @@ def estimate(
         7.9745 ± 0.0003
     """
     check_estimable(lattice)
-    book, chosen = prepare(Trade(contract, market), lattice)
+    if is_several(contract):
+        return leg_by_leg(lambda leg: estimate(leg, market, lattice, mesh=mesh), contract)
+    book, chosen = prepare(Trade(cast(Contract, contract), market), lattice, many=True)
     found = run_priced(measure_price, book, chosen, mesh)
     if not is_tracing():
         raise_on_failure(book, chosen, found.price)

@@ -31,7 +31,7 @@ from jaxtree.runtime.programs import (
     program_for,
 )
 from jaxtree.runtime.progress import TRADES, Progress, count_trades
-from jaxtree.runtime.rows import is_heavy
+from jaxtree.runtime.rows import allows_room, is_heavy
 from jaxtree.runtime.table_function import Signature
 from jaxtree.runtime.user_code import user_code
 from jaxtree.runtime.workers import Pace, is_brief, share_out
@@ -96,19 +96,13 @@ def _request(
     only: np.ndarray | None,
 ) -> tuple[Request, list[Any]]:
     on_cpu = jax.default_backend() == "cpu"
-    roomy = on_cpu and batch in (None, 1) and _allows_room(book)
+    roomy = on_cpu and batch in (None, 1) and book.strategy.may_count and allows_room(book)
     leaves, structure = jax.tree.flatten((book, lattice.with_room() if roomy else lattice))
     shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
     # A GPU's program depends on how many rows it is given.
     marked = None if only is None or on_cpu else known_batch(int(only.sum()))
     place = mesh or jax.default_device.value
     return Request(measure, structure, shapes, place, batch, marked, cpu_options()), leaves
-
-
-def _allows_room(book: Trade) -> bool:
-    """Room for more steps means more nodes. A grid of states would grow with them, and in fixed
-    point they could overflow."""
-    return book.strategy.may_count and book.arithmetic.extrapolates_edges and not is_heavy(book)
 
 
 def _job(request: Request, leaves: list[Any]) -> "Job":

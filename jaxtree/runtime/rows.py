@@ -62,3 +62,9 @@ class Rows(NamedTuple):
 def is_heavy(book: Trade) -> bool:
     """Whether one trade's slices have a grid of states or of assets, and so are large already."""
     return overrides(book.contract, "sized") or book.market.is_heavy()
+
+
+def allows_room(book: Trade) -> bool:
+    """Room for more steps means more nodes. A grid of states would grow with them, and in fixed
+    point they could overflow."""
+    return book.arithmetic.extrapolates_edges and not is_heavy(book)

@@ -1,7 +1,9 @@
 """The one way in which a book is run, for Python and for the command."""
 
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -12,7 +14,9 @@ from jaxtree.engine.trade import Trade
 from jaxtree.lattices.base import Lattice
 from jaxtree.runtime.chunks import run_known
 from jaxtree.runtime.graph import run_traced
+from jaxtree.runtime.many_lattices import run_each_lattice
 from jaxtree.runtime.refinement import refined
+from jaxtree.runtime.rows import allows_room
 from jaxtree.runtime.smiles.sharing import run_sharing
 
 
@@ -25,6 +29,10 @@ def run(
     only: np.ndarray | None = None,
 ) -> Any:
     """Measure every trade on exactly this lattice. A known book may be run for `only` some."""
+    if book.lattice is not None:
+        if not allows_room(book) or (as_data := book.lattice.as_data()) is None:
+            return run_each_lattice(partial(run, measure, mesh=mesh, batch=batch), book)
+        book, lattice = book._replace(lattice=as_data), jax.tree.map(lambda _: 1.0, as_data)
     if is_tracing():
         return run_traced(measure, book, lattice, mesh, batch)
     return run_known(measure, book, lattice, mesh, batch, only)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -36,6 +36,7 @@ from jaxtree.tables.completion import Completion, Flags
 from jaxtree.tables.options import take
 from jaxtree.tables.outcome import Outcome
 from jaxtree.tables.pricer import in_rows
+from jaxtree.tables.products import PRODUCTS, Product, build_trade, with_own
 from jaxtree.tables.trades import groups
 
 # What a vanilla cannot be priced without.
@@ -55,6 +56,7 @@ class Book:
     completion: Completion
     unused: UnusedColumns
     warnings: list[str]  # about the whole table
+    products: dict[str, Product]
 
     @property
     def columns(self) -> Columns:
@@ -88,7 +90,16 @@ class Book:
         return self._read(chunk)
 
     def _read(self, chunk: Chunk) -> Parsed:
-        rows = self.reader.read(chunk)
+        own = self.products.keys() - PRODUCTS.keys()
+        column = next((x for x, name in self.columns.words.items() if name == "product"), None)
+        if not own or column is None:
+            rows = self.reader.read(chunk)
+        else:
+            # A user's name for a contract is not to be searched for the words that we know.
+            names, plain = chunk.columns[column], chunk.columns[column].copy()
+            plain.put("vanilla", is_own := names.among(*own))
+            rows = self.reader.read(replace(chunk, columns=chunk.columns | {column: plain}))
+            rows.values["product"].put(names, is_own)
         return Parsed(chunk, rows.values, Outcome.of_reading(chunk, rows))
 
     def complete(self, parsed: Parsed, options: np.ndarray | bool = True) -> None:
@@ -107,9 +118,12 @@ class Book:
         for clock, own in self._by_calendar(values["clock"], rows).items():
             # A market's own warnings would repeat those of the cells.
             with clock or nullcontext(), held(InputWarning):
-                kinds = groups(terms, self.defaults, own, outcome)
+                kinds = groups(terms, self._build, own, outcome)
                 found += [(places, in_rows(trades, len(places))) for places, trades in kinds]
         return found
+
+    def _build(self, kind: str, given: dict[str, Any]) -> tuple[Trade, set[str]]:
+        return build_trade(kind, self.defaults | given, self.products)
 
     def _by_calendar(self, clocks: Column, rows: np.ndarray) -> dict[Clock | None, np.ndarray]:
         """On business days a market carries the holidays of its clock."""
@@ -127,6 +141,7 @@ class Book:
 
 
 def open_book(source: Any, rules: Rules = BOOK, /, market: Any = None, **options: Any) -> Book:
+    products = with_own(options.pop("contracts", None))
     timing, reading = Timing.take(options), take(ReadOptions, options)
     units, assumed = take(UnitOptions, options), Assumptions()
     saved, own_clock = _saved_market(market)
@@ -158,6 +173,7 @@ def open_book(source: Any, rules: Rules = BOOK, /, market: Any = None, **options
         Completion(flags, timing, units, assumed),
         UnusedColumns(sample, columns, rules, given),
         [],
+        products,
     )
     _warn_of_what_is_not_read(book, given)
     origin = "the market given" if isinstance(market, Market) else market

@@ -1,6 +1,7 @@
 """The vols that the marks of a book's rows imply."""
 
 from copy import copy
+from typing import Any
 
 import numpy as np
 
@@ -8,8 +9,10 @@ from jaxtree.core.alerts import held
 from jaxtree.core.checks import AccuracyWarning, InputError
 from jaxtree.io.column import Column
 from jaxtree.measures.implied_vol import implied_vol
+from jaxtree.reading.fields import PRICES
 from jaxtree.reading.rows import Values
-from jaxtree.tables.book import Book
+from jaxtree.reading.rules import BOOK
+from jaxtree.tables.book import Book, open_book
 from jaxtree.tables.outcome import Outcome
 from jaxtree.tables.pricer import Pricer
 
@@ -22,6 +25,14 @@ REASONS = {
     "several_vols_fit": "fits the vols {:.6g} and {:.6g}",
     "unresolved": "fits no vol on this lattice",
 }
+
+
+def open_with_marks(source: Any, implied: bool, **options: Any) -> Book:
+    """A book of trades, which must have marks if its vols are to be `implied`."""
+    book = open_book(source, BOOK.also(*PRICES) if implied else BOOK, **options)
+    if implied and "mark" not in book.columns and "ask" not in book.columns:
+        raise book.refusal("has no prices to imply vols from", "mark")
+    return book
 
 
 def imply_vols(

@@ -12,13 +12,10 @@ from jaxtree.io.column import Column
 from jaxtree.lattices.base import Lattice
 from jaxtree.measures.calls import DEFAULT_LATTICE
 from jaxtree.measures.greeks import GREEKS, desk_scales
-from jaxtree.reading.fields import PRICES
-from jaxtree.reading.rules import BOOK
 from jaxtree.runtime.hosts import agree
 from jaxtree.runtime.one_job import one_job
 from jaxtree.runtime.overlap import overlapped
-from jaxtree.tables.book import open_book
-from jaxtree.tables.marks import imply_vols
+from jaxtree.tables.marks import imply_vols, open_with_marks
 from jaxtree.tables.pricer import Pricer
 from jaxtree.tables.results import Part, Parts, free_names
 
@@ -55,7 +52,8 @@ def price_book(
             one. `spot` and `dividends` may be dicts by underlying, as for `chain_vols`. `as_of`,
             `day_count`, `expiry_time` and `calendar` are those of a `Clock`. `columns` is a dict
             from fields to headers, and `encoding`, `decimal`, `day_first`, `sheet`, `strikes_in`
-            and `prices_in` say how to read a file.
+            and `prices_in` say how to read a file. `contracts` is a dict from names to contracts of
+            your own, which a row holds by giving that name as its `product`.
 
     Returns:
         The same rows and columns, with a `price`, a `status` and a `message`.
@@ -67,9 +65,7 @@ def price_book(
         [ 3.732 10.002] ['ok', 'ok']
     """
     pricer = Pricer(lattice or DEFAULT_LATTICE, arithmetic or FLOAT64, mesh)
-    book = open_book(source, BOOK.also(*PRICES) if implied else BOOK, **options)
-    if implied and "mark" not in book.columns and "ask" not in book.columns:
-        raise book.refusal("has no prices to imply vols from", "mark")
+    book = open_with_marks(source, implied, **options)
     measures = ("price", *(GREEKS if greeks else ()))
     scales = desk_scales(book.completion.timing.days_in_year) if desk_units else {}
     added = [*["implied_vol"] * implied, *measures, "status", "message"]

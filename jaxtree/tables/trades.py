@@ -1,6 +1,6 @@
 """Turn the values of rows into groups of trades that can be priced together."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,14 @@ from jaxtree.core.checks import InputError
 from jaxtree.engine.trade import Trade
 from jaxtree.io.column import Column, alike, rows_by
 from jaxtree.tables.outcome import Outcome
-from jaxtree.tables.products import PADDING, MissingField, build_trade
+from jaxtree.tables.products import PADDING, MissingField
+
+# From the name of a product and its fields: the trades, and which of the fields they use.
+Builder = Callable[[str, dict[str, Any]], tuple[Trade, set[str]]]
 
 
 def groups(
-    values: dict[str, Column], defaults: dict[str, Any], rows: np.ndarray, outcome: Outcome
+    values: dict[str, Column], build: Builder, rows: np.ndarray, outcome: Outcome
 ) -> Iterator[tuple[np.ndarray, Trade]]:
     """Rows that share a compiled program, and their trades. Bad rows go to `outcome` instead."""
     names = sorted(values)
@@ -22,7 +25,7 @@ def groups(
     # The first column stands for a table whose flags give every field.
     for (_, *key), members in rows_by(rows >= 0, *shapes).items():
         shared = {name: shape for name, shape in zip(names, key, strict=True) if shape is not None}
-        yield from _build(shared, values, defaults, rows[members], outcome)
+        yield from _build(shared, values, build, rows[members], outcome)
 
 
 def _shapes(name: str, values: Column) -> Column:
@@ -41,7 +44,7 @@ def _shapes(name: str, values: Column) -> Column:
 def _build(
     shared: dict[str, Any],
     values: dict[str, Column],
-    defaults: dict[str, Any],
+    build: Builder,
     rows: np.ndarray,
     outcome: Outcome,
 ) -> Iterator[tuple[np.ndarray, Trade]]:
@@ -60,8 +63,8 @@ def _build(
     kind = shared.pop("product", "vanilla")
     while len(rows):
         try:
-            given = defaults | {name: gather(name) for name in shared}
-            trade, used = build_trade(kind, given)
+            given = {name: gather(name) for name in shared}
+            trade, used = build(kind, given)
         except InputError as error:
             by_row = error.faulty.shape == rows.shape
             bad = error.faulty if by_row else np.ones(len(rows), bool)

@@ -1,9 +1,11 @@
 import json
+import random
 import shutil
 import warnings
 from itertools import product
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
@@ -12,6 +14,7 @@ from apytypes import APyFixed, OverflowMode, QuantizationMode
 import jaxtree as jt
 from experiments.fpga import Design
 from experiments.fpga.simulation import simulate
+from jaxtree.arithmetic import wide_words
 
 WIDE = jt.FixedPoint(32, 20)
 MODES = {
@@ -148,8 +151,8 @@ def test_refusals_and_overflow_under_jit():
     ]:
         with pytest.raises(ValueError, match=message):
             jt.price(*arguments, arithmetic=WIDE)
-    with pytest.raises(ValueError, match="word_bits is 40"):
-        jt.FixedPoint(40, 20)
+    with pytest.raises(ValueError, match="word_bits is 65"):
+        jt.FixedPoint(65, 20)
     with pytest.raises(ValueError, match="no derivative"):
         jax.grad(lambda m: jt.price(put, m, tree, arithmetic=WIDE))(market)
     prices = jax.jit(lambda m: jt.price(put, m, tree, arithmetic=jt.FixedPoint(16, [8, 12])))(
@@ -180,3 +183,98 @@ def test_quantize_names_a_format_that_price_then_meets(command, tmp_path):
         json.loads(command("price", *shared, "--arithmetic", "16.12").stdout)[0]["status"]
         == "overflow"
     )
+
+
+def datapath(weights, words, fixed):
+    """One node, in Python's integers: its word, and whether it overflowed."""
+    shift, half = int(fixed.weight_frac_bits), 1 << int(fixed.word_bits) - 1
+    total = sum(int(weight) * int(word) for weight, word in zip(weights, words, strict=True))
+    exact, rest = divmod(total, 1 << shift)
+    tie = 1 << shift - 1
+    exact += [False, rest >= tie, rest > tie or (rest == tie and exact % 2)][int(fixed.rounding)]
+    if fixed.overflow == "wrap":
+        return (exact + half) % (2 * half) - half, not -half <= exact < half
+    return min(max(exact, -half), half - 1), not -half <= exact < half
+
+
+@pytest.mark.parametrize(("overflow", "rounding"), list(product(("saturate", "wrap"), MODES)))
+def test_wide_words_match_pythons_integers(rounding, overflow):
+    draw = random.Random(1)
+    for bits, weight_bits, shift in [(64, 64, 62), (64, 6, 1), (63, 40, 22), (33, 64, 45)]:
+        fixed = jt.FixedPoint(bits, 0, rounding, overflow, weight_bits, shift)
+        fixed, half = jax.tree.map(jnp.asarray, fixed), 1 << bits - 1
+        words = [
+            [draw.choice([-half, half - 1, draw.randrange(-half, half) >> k]) for k in range(60)]
+            for _ in range(3)
+        ]
+        # The host's weights are floats, and so have 53 bits.
+        most = 1 << weight_bits - 1
+        weights = [[float(draw.randrange(-most, most) >> k) for k in range(60)] for _ in range(3)]
+        found = fixed.weigh(
+            [jnp.array(row) / 2**shift for row in weights],
+            [wide_words.packed(jnp.array(row), False) for row in words],
+        )
+        columns = zip(zip(*weights, strict=True), zip(*words, strict=True), strict=True)
+        expected = [datapath(*column, fixed) for column in columns]
+        pairs = zip(fixed.words(found).tolist(), fixed.taint(found).tolist(), strict=True)
+        assert list(pairs) == expected
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bits", [24, 64])
+def test_a_bermudans_vectors_follow_from_their_tables(bits, tmp_path):
+    put, market = jt.Vanilla("put", 105, 1, "bermudan", [0.25, 0.5]), jt.Market(100, 0.05, 0.25)
+    fixed = jt.FixedPoint(bits, bits - 9)
+    vectors = jt.golden_vectors(put, market, jt.Binomial(8), fixed)
+    table, lowest = vectors.tables["exercise"], -(1 << bits - 1)
+    assert (table > lowest).any(1).sum() == 2
+    for step, (weights, shift) in enumerate(zip(vectors.weights, vectors.shifts, strict=True)):
+        later, words = vectors.slices[step : step + 2].tolist()
+        for node in range(1, len(words) - 1):
+            held, _ = datapath(weights, later[node + shift :][:2], fixed)
+            assert words[node] == max(held, table[step, node])
+    exact = jt.price(put, market, jt.Binomial(8))
+    assert vectors.price == pytest.approx(exact, abs=max(2.0 ** (13 - bits), 1e-13))
+    vectors.write_hex(tmp_path)
+    assert f"{1 << bits - 1:x}" in (tmp_path / "exercise.hex").read_text().split()
+
+
+@pytest.mark.slow
+def test_wide_words_serve_every_product_and_overflow_alike():
+    market, pair = jt.Market(100, 0.05, 0.25), jt.CorrelatedMarket([100, 95], 0.05, 0.2, 0.3)
+    knock_in = jt.Barrier("put", 100, 1, "down-in", 90, rebate=1, exercise="american")
+    asian = jt.Asian("put", 100, 1, [0.5, 1], exercise="american", grid=np.arange(30, 300, 5))
+    for trade in [
+        (knock_in, market, jt.Trinomial(10)),
+        (asian, market, jt.Binomial(10)),
+        (jt.MultiAsset("put", 100, 1, "min", exercise="american"), pair, jt.Simplex(6)),
+    ]:
+        wide, short = jt.price(*trade, arithmetic=jt.FixedPoint([64, 20], [52, 8]))
+        assert wide == pytest.approx(jt.price(*trade), abs=1e-12)
+        assert short == jt.price(*trade, arithmetic=jt.FixedPoint(20, 8))
+    with pytest.warns(jt.AccuracyWarning, match="overflowed"):
+        jt.price(knock_in, market, jt.Trinomial(10), arithmetic=jt.FixedPoint([64, 20], [60, 8]))
+
+
+def test_delta_and_gamma_come_from_three_words():
+    put, market = jt.Vanilla("put", 105, 1, "american"), jt.Market(100, 0.05, 0.25)
+    fixed, lattice = jt.FixedPoint(16, 7), jt.Binomial(12)
+    vectors = jt.golden_vectors(put, market, lattice, fixed)
+    middle = vectors.slices.shape[1] // 2
+    spots = 100 * np.exp(2 * 0.25 / 12**0.5 * np.arange(-1, 2))
+    parabola = np.polyfit(spots - 100, vectors.slices[-1, middle - 1 : middle + 2] / 2**7, 2)
+    found = jt.greeks(put, market, lattice, arithmetic=fixed)
+    assert (found.gamma / 2, found.delta, found.price) == pytest.approx(parabola, rel=1e-9)
+    assert np.isnan([found.vega, found.rho, found.theta]).all()
+
+
+@pytest.mark.slow
+def test_quantize_takes_the_flags_of_price_and_goes_past_32_bits(command, tmp_path):
+    (tmp_path / "book.csv").write_text("symbol\nXYZ280121P00110000\n")
+    flags = ["book.csv", "--as-of", "2027-01-21", "--spot", "XYZ=100", "--rate", "5%", "--vol", "20%", "--format", "json"]
+    flags += ["--lattice", "boyle", "--stretch", "1.5", "--steps", "10"]
+    done = command("quantize", *flags, "--tolerance", 1e-10)
+    found = done.stderr.partition("1e-10 is ")[2].partition(",")[0].split()
+    assert done.returncode == 0 and 32 < float(found[1]) < 64
+    exact, fixed = (json.loads(command("price", *flags, *x).stdout)[0] for x in ([], found))
+    assert 0 < abs(fixed["price"] - exact["price"]) <= 1e-10

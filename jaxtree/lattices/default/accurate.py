@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,9 +19,10 @@ from jaxtree.lattices.base import (
     Lattice,
     Size,
     Trees,
+    known_count,
     room_for,
     share_of_spot,
-    step_count,
+    step_counts,
 )
 from jaxtree.lattices.default import stretched, tree
 from jaxtree.lattices.default.budget import Steps, rounded_up
@@ -54,7 +55,8 @@ class Accurate(Lattice):
 
     Args:
         steps: Those of the finer tree. If not given they are 400 for one asset, and a trade that
-            these leave in doubt is redone on finer trees. If given, it only gets a warning.
+            these leave in doubt is redone on finer trees. If given, it only gets a warning. An
+            array of counts broadcasts with the trades.
         memory_limit: The bytes that the trades being rolled back may take at one time.
         tolerance: The error allowed, as a share of the spot. For one asset it is 1e-5, or 2e-4 if
             `steps` is given.
@@ -69,22 +71,29 @@ class Accurate(Lattice):
     steps: int | None = eqx.field(static=True)
     tolerance: float | None = eqx.field(static=True)
     # If `steps` is only the room that there is, how many to take.
-    taken: Numbers | None = eqx.field(default=None, init=False, repr=False)
+    taken: Numbers | None = eqx.field(default=None, kw_only=True, repr=False)
 
     shares: ClassVar = True
     extrapolates: ClassVar = True
     prefers_counted: ClassVar = True
+    broadcasting: ClassVar = ("taken",)
 
     def __init__(
         self,
-        steps: int | None = None,
+        steps: Numbers | None = None,
         memory_limit: float = DEFAULT_MEMORY_LIMIT,
         *,
         tolerance: float | None = None,
     ) -> None:
         self.memory_limit = memory_limit
-        self.steps = None if steps is None else step_count(steps, LEAST_STEPS)
+        self.steps, self.taken = (None, None) if steps is None else step_counts(steps, LEAST_STEPS)
         self.tolerance = None if tolerance is None else share_of_spot(tolerance)
+
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | ({} if self.taken is None else {"steps": self.taken})
+
+    def singled_out(self) -> Self:
+        return with_fields(self, steps=known_count(self.taken), taken=None)
 
     @property
     def count(self) -> int:

@@ -9,11 +9,13 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtree.core.arguments import single_choice
-from jaxtree.core.checks import InputError
-from jaxtree.lattices.base import DEFAULT_MEMORY_LIMIT, step_count
+from jaxtree.core.checks import Check, InputError, enforce
+from jaxtree.core.terms import Numbers
+from jaxtree.lattices.base import DEFAULT_MEMORY_LIMIT, step_counts
 from jaxtree.lattices.textbook.scheme import Branches, Scheme, Setting
 
 
@@ -21,7 +23,7 @@ def _branches(log_up: Array, log_down: Array, p: Array | float) -> Branches:
     return Branches(log_down, log_up - log_down, jnp.array([1 - p, p]))
 
 
-def _risk_neutral(log_up: Array, log_down: Array, drift: Array) -> Branches:
+def risk_neutral(log_up: Array, log_down: Array, drift: Array) -> Branches:
     """p = (G - d)/(u - d)."""
     return _branches(log_up, log_down, jnp.expm1(drift - log_down) / jnp.expm1(log_up - log_down))
 
@@ -29,20 +31,20 @@ def _risk_neutral(log_up: Array, log_down: Array, drift: Array) -> Branches:
 def crr(setting: Setting) -> Branches:
     """Cox, Ross and Rubinstein: u = 1/d = exp(σ√h)."""
     jump = jnp.sqrt(setting.variance)
-    return _risk_neutral(jump, -jump, setting.drift)
+    return risk_neutral(jump, -jump, setting.drift)
 
 
 def crr_exact_moments(setting: Setting) -> Branches:
     """u = 1/d with u + d = G exp(σ²h) + 1/G, which matches the variance of S exactly."""
     excess = (jnp.expm1(setting.drift + setting.variance) + jnp.expm1(-setting.drift)) / 2
     jump = jnp.log1p(excess + jnp.sqrt(excess * (excess + 2)))
-    return _risk_neutral(jump, -jump, setting.drift)
+    return risk_neutral(jump, -jump, setting.drift)
 
 
 def jarrow_rudd(setting: Setting) -> Branches:
     """u, d = exp(νh ± σ√h), with the risk-neutral probability."""
     mean, jump = setting.drift - setting.variance / 2, jnp.sqrt(setting.variance)
-    return _risk_neutral(mean + jump, mean - jump, setting.drift)
+    return risk_neutral(mean + jump, mean - jump, setting.drift)
 
 
 def jarrow_rudd_equal(setting: Setting) -> Branches:
@@ -55,7 +57,7 @@ def tian(setting: Setting) -> Branches:
     excess = jnp.expm1(setting.variance)
     jump = jnp.log1p((excess + jnp.sqrt(excess * (excess + 4))) / 2)
     middle = setting.drift + setting.variance
-    return _risk_neutral(middle + jump, middle - jump, setting.drift)
+    return risk_neutral(middle + jump, middle - jump, setting.drift)
 
 
 def additive(setting: Setting) -> Branches:
@@ -114,7 +116,8 @@ class Binomial(Scheme):
     fall smoothly as 1/steps².
 
     Args:
-        steps: How many equal steps. Every date must fall on one.
+        steps: How many equal steps. Every date must fall on one. An array of counts broadcasts with
+            the trades.
         scheme: "crr", "crr_exact_moments", "jarrow_rudd", "jarrow_rudd_equal", "tian", "additive",
             or "leisen_reimer", which needs a strike and odd steps.
         memory_limit: The bytes that the trades being rolled back may take at one time.
@@ -129,14 +132,15 @@ class Binomial(Scheme):
     scheme: str = eqx.field(static=True)
 
     def __init__(
-        self, steps: int, scheme: str = "crr", memory_limit: float = DEFAULT_MEMORY_LIMIT
+        self, steps: Numbers, scheme: str = "crr", memory_limit: float = DEFAULT_MEMORY_LIMIT
     ) -> None:
-        self.steps, self.memory_limit = step_count(steps), memory_limit
-        self.scheme = scheme = single_choice("scheme", scheme, tuple(SCHEMES))
-        if scheme == "leisen_reimer" and steps % 2 == 0:
-            raise InputError(
-                f"steps is {steps}, but leisen_reimer needs an odd count: use {steps + 1}"
-            )
+        self.steps, self.taken = step_counts(steps)
+        self.scheme = single_choice("scheme", scheme, tuple(SCHEMES))
+        self.memory_limit = memory_limit
+        if self.scheme == "leisen_reimer":
+            counts = np.asarray(steps)
+            message = "steps is {}, but leisen_reimer needs an odd count: use {}"
+            enforce([Check(counts % 2 == 1, message, (counts, counts + 1))])
 
     def formula(self, setting: Setting) -> Branches:
         return SCHEMES[self.scheme](setting)

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jax import Array
 from jaxtree.core.features import Feature, Features
 from jaxtree.core.terms import Numbers, is_built_in, with_fields
 from jaxtree.lattices.band import Band, Branching, left_by_dividends
-from jaxtree.lattices.base import Lattice, Size, Trees, room_for
+from jaxtree.lattices.base import Lattice, Size, Trees, known_count, room_for
 from jaxtree.lattices.spec import TreeSpec
 from jaxtree.lattices.textbook.equal_steps import EqualSteps, step_times
 from jaxtree.lattices.timeline import sum_before, total
@@ -50,7 +50,12 @@ class Branches(NamedTuple):
 
 class Textbook(EqualSteps):
     # If `steps` is only the room that there is, how many to take.
-    taken: Numbers | None = eqx.field(default=None, init=False, repr=False)
+    taken: Numbers | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    broadcasting: ClassVar[tuple[str, ...]] = ("taken",)
+
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | {"steps": self.count}
 
     @property
     def count(self) -> Numbers:
@@ -68,6 +73,16 @@ class Textbook(EqualSteps):
             return self
         room = max(room_for(self.steps), LEAST_ROOM)
         return with_fields(self, steps=room, taken=np.float64(self.steps))
+
+    def as_data(self) -> Lattice | None:
+        if not is_built_in(type(self)):
+            return None
+        # An odd room ends in a period of no length, where listed runs put the steps left over.
+        room = max(room_for(self.steps), LEAST_ROOM) + 1
+        return with_fields(self, steps=room, taken=1.0 * self.count)
+
+    def singled_out(self) -> Self:
+        return with_fields(self, steps=known_count(self.count), taken=None)
 
     def size(self) -> Size:
         return Size(
@@ -106,8 +121,10 @@ class Textbook(EqualSteps):
             market.local_vol(),
         )
         # The nodes left out move a price by less than 1e-11 of the spot.
-        deviations = 6.2 if spec.linear_tails and market.hints().scale_free else 12.0
-        reach = math.ceil(deviations * self.step_deviation() * math.sqrt(self.steps))
+        usual = 6.2 if spec.linear_tails and market.hints().scale_free else 12.0
+        reach = math.ceil(
+            (spec.deviations or usual) * self.step_deviation() * math.sqrt(self.steps)
+        )
         left = left_by_dividends(spec, market, timeline.periods)
         return Band.lay(
             timeline.periods,

@@ -1,22 +1,25 @@
 """Textbook trinomial trees, in the notation of `binomial`."""
 
 import math
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
-from jaxtree.core.arguments import single_choice
-from jaxtree.core.checks import InputError
+from jaxtree.core.arguments import numbers, single_choice
+from jaxtree.core.checks import Check, InputError, enforce
 from jaxtree.core.declarations import still_holds
 from jaxtree.core.features import Feature, Features
-from jaxtree.lattices.base import DEFAULT_MEMORY_LIMIT, step_count
+from jaxtree.core.terms import Numbers, is_traced, on_host, with_fields
+from jaxtree.lattices.base import DEFAULT_MEMORY_LIMIT, step_counts
 from jaxtree.lattices.textbook.binomial import crr
 from jaxtree.lattices.textbook.scheme import Branches, Scheme, Setting
 
 SCHEMES = ("boyle", "two_half_steps")
 
 
-def boyle(setting: Setting, stretch: float) -> Branches:
+def boyle(setting: Setting, stretch: Numbers) -> Branches:
     """u = 1/d = exp(λσ√h) and p_up, p_down = 1/(2λ²) ± ν√h/(2λσ), as Guan gives it.
 
     If the vol changes with time, its peak sets the spacing and the weights carry the rest.
@@ -39,10 +42,11 @@ class Trinomial(Scheme):
     """A trinomial tree that gives the textbook number. Errors oscillate and fall as 1/steps.
 
     Args:
-        steps: How many equal steps. Every date must fall on one.
+        steps: How many equal steps. Every date must fall on one. An array of counts broadcasts with
+            the trades.
         scheme: "boyle", or "two_half_steps", which is two CRR steps taken as one.
         stretch: For "boyle", how many standard deviations of a step the nodes are apart: at least
-            1, and √3 if not given.
+            1, and √3 if not given. It broadcasts too, and can be differentiated.
         memory_limit: The bytes that the trades being rolled back may take at one time.
 
     Example:
@@ -53,24 +57,33 @@ class Trinomial(Scheme):
 
     steps: int = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
-    stretch: float = eqx.field(static=True)
+    stretch: Numbers
+    # It sets the band's width.
+    least_stretch: float = eqx.field(static=True, default=1.0, kw_only=True, repr=False)
+
+    broadcasting: ClassVar = ("taken", "stretch")
 
     def __init__(
         self,
-        steps: int,
+        steps: Numbers,
         scheme: str = "boyle",
-        stretch: float | None = None,
+        stretch: Numbers | None = None,
         memory_limit: float = DEFAULT_MEMORY_LIMIT,
     ) -> None:
-        self.steps, self.memory_limit = step_count(steps), memory_limit
+        self.steps, self.taken = step_counts(steps)
+        self.memory_limit = memory_limit
         self.scheme = scheme = single_choice("scheme", scheme, SCHEMES)
         if stretch is None:
             stretch = math.sqrt(3 if scheme == "boyle" else 2)
         elif scheme != "boyle":
             raise InputError(f"stretch is {stretch}, but {scheme} has none: leave it out")
-        if not 1 <= stretch < math.inf:
-            raise InputError(f"stretch is {stretch}: give 1 or more, or a probability is negative")
-        self.stretch = float(stretch)
+        self.stretch = on_host(numbers("stretch", stretch))
+        message = "stretch is {:g}: give 1 or more, or a probability is negative"
+        enforce([Check((self.stretch >= 1) & (self.stretch < np.inf), message, (self.stretch,))])
+        self.least_stretch = _least(self.stretch)
+
+    def singled_out(self) -> Self:
+        return with_fields(super().singled_out(), least_stretch=_least(self.stretch))
 
     def honours(self) -> Features:
         # Under a local vol each node has Boyle's probabilities for its own vol, and no formula's.
@@ -82,4 +95,8 @@ class Trinomial(Scheme):
 
     def step_deviation(self) -> float:
         # Wide nodes are reached in rare jumps, whose tails are fatter than a normal's.
-        return 1 / self.stretch + 1 / math.sqrt(self.steps)
+        return 1 / self.least_stretch + 1 / math.sqrt(self.steps)
+
+
+def _least(stretch: Numbers) -> float:
+    return 1.0 if is_traced(stretch) else float(np.min(stretch))

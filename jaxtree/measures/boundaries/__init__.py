@@ -1,0 +1,1 @@
+"""Ways to find where a contract should be exercised."""
