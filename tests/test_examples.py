@@ -56,6 +56,13 @@ def test_scenario_grid(run):
 
 
 @pytest.mark.slow
+def test_delta_hedging(run):
+    found = run("delta_hedging")
+    np.testing.assert_allclose(found["spreads"][:, 0], found["rule"], rtol=0.1)
+    assert abs(found["profits"](found["right"], 1).mean()) < 0.03
+
+
+@pytest.mark.slow
 def test_from_quantlib(run):
     found = run("from_quantlib")
     np.testing.assert_allclose(found["prices"], found["their_prices"], atol=2e-4)

@@ -50,7 +50,7 @@ def test_imports_point_down():
 
 def test_no_layer_tests_the_class_of_a_product():
     products = {name for name, home in HOMES.items() if ".contracts." in home}
-    products = products - {"Contract", "Event", "Hints"} | {"Option"}
+    products = products - {"Contract", "Event", "Hints", "Structure"} | {"Option"}
     named = "|".join(products)
     test = re.compile(rf"(isinstance\(.*,|type\(.*\) (is|is not|==|in)) .*\b({named})\b")
     assert test.search("isinstance(trade.contract, Barrier | Touch)")

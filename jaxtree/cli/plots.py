@@ -187,9 +187,11 @@ def convergence(path: Path, study: "Convergence") -> None:
         for name, run in study.runs.items():
             errors = abs(run.errors)
             by_steps.loglog(run.steps, errors, ".-", lw=0.7, label=f"{name}, order {run.order:.2f}")
-            by_time.loglog(run.seconds, errors, ".-", lw=0.7)
-        for axis, across in ((by_steps, "steps"), (by_time, "seconds, once compiled")):
+            by_time.loglog(1e6 * run.seconds, errors, ".")
+        for axis, across in ((by_steps, "steps"), (by_time, "microseconds, once compiled")):
             if study.reference_error:
                 axis.axhline(study.reference_error, c="grey", ls="--", label="the reference's own")
             axis.set(xlabel=across, ylabel="error")
+            axis.xaxis.set_major_formatter("{x:,g}")
+            axis.xaxis.set_minor_formatter(lambda x, _: f"{x:,g}" * (f"{x:e}"[0] in "25"))
         by_steps.legend()

@@ -38,7 +38,7 @@ class Marked(Contract):
     knock_out: Mark
 
     @property
-    def expiry(self) -> Numbers:  # type: ignore[override]
+    def expiry(self) -> Numbers:
         return self.within.expiry
 
     @property

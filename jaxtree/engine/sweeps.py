@@ -38,8 +38,8 @@ def measure_sweep(measure: Measure, trade: Trade, lattice: Lattice, merge: bool 
 
     With `merge`, laying out and reading a tree join its rollback in one kernel.
     """
-    if trade.lattice is not None:
-        trade, lattice = trade._replace(lattice=None), trade.lattice
+    lattice = trade.lattice or lattice
+    trade = trade._replace(lattice=None)
 
     def measured(root: Array) -> tuple[Any, Array]:
         def run() -> tuple[Any, Array]:

@@ -11,7 +11,7 @@ from jaxtree.contracts.base import Contract
 from jaxtree.core.alerts import alert, held
 from jaxtree.core.arguments import choice
 from jaxtree.core.checks import AccuracyWarning, InputError
-from jaxtree.core.terms import batch_shape
+from jaxtree.core.terms import batch_shape, broadcast
 from jaxtree.lattices.base import Lattice, step_counts
 from jaxtree.lattices.default.accurate import Accurate
 from jaxtree.lattices.named import NAMES, lattice_named, steps_near
@@ -29,6 +29,9 @@ REFERENCE_TOLERANCE = 1e-7
 
 # A price is timed as the best of so many calls, or of fewer once they have taken so many seconds.
 MOST_CALLS, MOST_SECONDS = 5, 0.2
+
+# A call of fewer seconds is largely Python's, so a book of so many copies is timed instead.
+BRIEF, COPIES = 1e-3, 64
 
 
 class Run(NamedTuple):
@@ -85,7 +88,8 @@ def converge(
 
     The order is p in error ≈ c steps^-p, fitted by least squares to the logarithms. Errors below
     the reference's own are left out of the fit, and it is NaN with fewer than three that are not.
-    An error that oscillates needs many counts for a steady fit.
+    An error that oscillates needs many counts for a steady fit. Times are on one core, once the
+    program is compiled, for a trade in a book.
 
     Args:
         contract: One trade.
@@ -132,7 +136,7 @@ def converge(
         )
 
     # A draft would be timed in place of the real program, and coarse trees are meant to be off.
-    with configure(optimise=True), held(AccuracyWarning):
+    with configure(optimise=True, cores=1, progress=False), held(AccuracyWarning):
         runs = {name: run(name, family) for name, family in families.items()}
     for name, each in runs.items():
         if refusals := [message for message in each.messages if message]:
@@ -151,12 +155,20 @@ def _timed(contract: Contract, market: AnyMarket, family: Family, steps: int) ->
         found = float(price(contract, market, lattice))
     except InputError as error:
         return _Point(message=str(error))
+    seconds = _best_time(partial(price, contract, market, lattice))
+    if seconds < BRIEF:
+        contracts, markets, _ = broadcast((contract, market, np.zeros(COPIES)))
+        seconds = _best_time(partial(price, contracts, markets, lattice)) / COPIES
+    return _Point(found, seconds)
+
+
+def _best_time(call: Callable[[], object]) -> float:
     times: list[float] = []
     while len(times) < MOST_CALLS and sum(times) < MOST_SECONDS:
         begun = time.perf_counter()
-        float(price(contract, market, lattice))
+        call()
         times.append(time.perf_counter() - begun)
-    return _Point(found, min(times))
+    return min(times)
 
 
 def _fitted_order(steps: np.ndarray, errors: np.ndarray, least: float) -> float:

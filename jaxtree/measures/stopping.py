@@ -31,6 +31,10 @@ LEAST_CHANCE = 1e-6
 # Extrapolating the chance of exercise at any moment leaves less than this share of the trees' gap.
 LEFT_OF_GAP = 1 / 4
 
+# Where the boundary stands still between two nodes, both trees may misplace it alike. They then
+# miss up to this much at 400 steps, and less as the nodes draw closer.
+STANDING_BOUNDARY = 0.0075
+
 
 class Stopping(NamedTuple):
     """The result of `stopping`. Each field has the book's shape.
@@ -124,6 +128,7 @@ def _measure_stopping(trade: Trade, lattice: Lattice, root: Array) -> tuple[_Mea
     exercised, exercised_years = exercised + missed, exercised_years + missed * expiry
     largest_gap = (abs(gaps) / jnp.tile(jnp.stack([1, expiry + 1e-300]), 2)).max(-1)
     error = largest_gap * jnp.maximum(value.share, at_any_moment * LEFT_OF_GAP)
+    error = jnp.maximum(error, at_any_moment * STANDING_BOUNDARY * jnp.sqrt(value.coarseness))
     found = Stopping(
         exercise_chance=jnp.clip(exercised, 0, 1) * sound,
         exercise_time=_given(exercised_years, exercised, expiry),

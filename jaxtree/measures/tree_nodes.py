@@ -20,6 +20,7 @@ from jaxtree.engine.schedule import Schedule
 from jaxtree.engine.trade import Trade
 from jaxtree.engine.valuation import lone_spec, sized_for
 from jaxtree.lattices.band import Band
+from jaxtree.lattices.base import Lattice
 from jaxtree.lattices.textbook.scheme import Scheme, Textbook
 from jaxtree.lattices.textbook.up_down import UpDown
 from jaxtree.markets.market import Market
@@ -87,7 +88,7 @@ class TreeNodes:
 
 
 @in_float64
-def tree(contract: Contract, market: Market, lattice: Textbook) -> TreeNodes:
+def tree(contract: Contract, market: Market, lattice: Lattice) -> TreeNodes:
     """Every node of a small textbook tree, from the rollback that prices on it.
 
     All the states of a knock-in are given. Of a grid of states, as an Asian's, only those are
@@ -108,6 +109,8 @@ def tree(contract: Contract, market: Market, lattice: Textbook) -> TreeNodes:
         [ 5.0896 12.      1.4148] [False  True False]
     """
     trade, _ = prepare(Trade(contract, market), lattice)
+    if not isinstance(lattice, Scheme | UpDown):
+        raise InputError(f"lattice is {lattice!r}: give a Binomial, a Trinomial or an UpDown")
     _refuse_what_cannot_be_shown(trade, lattice)
     with user_code(jax.tree.structure((trade, lattice))) as version:
         found, names = _record(trade, lattice, version)
@@ -118,8 +121,6 @@ def tree(contract: Contract, market: Market, lattice: Textbook) -> TreeNodes:
 
 
 def _refuse_what_cannot_be_shown(trade: Trade, lattice: Textbook) -> None:
-    if not isinstance(lattice, Scheme | UpDown):
-        raise InputError(f"lattice is {lattice!r}: give a Binomial, a Trinomial or an UpDown")
     if lattice.steps > MOST_STEPS:
         raise InputError(
             f"steps is {lattice.steps:,}, but a tree is shown with at most {MOST_STEPS}: give fewer"

@@ -233,7 +233,7 @@ def test_a_bermudans_vectors_follow_from_their_tables(bits, tmp_path):
         for node in range(1, len(words) - 1):
             held, _ = datapath(weights, later[node + shift :][:2], fixed)
             assert words[node] == max(held, table[step, node])
-    exact = jt.price(put, market, jt.Binomial(8))
+    exact = float(jt.price(put, market, jt.Binomial(8)))
     assert vectors.price == pytest.approx(exact, abs=max(2.0 ** (13 - bits), 1e-13))
     vectors.write_hex(tmp_path)
     assert f"{1 << bits - 1:x}" in (tmp_path / "exercise.hex").read_text().split()
@@ -250,7 +250,7 @@ def test_wide_words_serve_every_product_and_overflow_alike():
         (jt.MultiAsset("put", 100, 1, "min", exercise="american"), pair, jt.Simplex(6)),
     ]:
         wide, short = jt.price(*trade, arithmetic=jt.FixedPoint([64, 20], [52, 8]))
-        assert wide == pytest.approx(jt.price(*trade), abs=1e-12)
+        assert wide == pytest.approx(float(jt.price(*trade)), abs=1e-12)
         assert short == jt.price(*trade, arithmetic=jt.FixedPoint(20, 8))
     with pytest.warns(jt.AccuracyWarning, match="overflowed"):
         jt.price(knock_in, market, jt.Trinomial(10), arithmetic=jt.FixedPoint([64, 20], [60, 8]))
@@ -271,7 +271,19 @@ def test_delta_and_gamma_come_from_three_words():
 @pytest.mark.slow
 def test_quantize_takes_the_flags_of_price_and_goes_past_32_bits(command, tmp_path):
     (tmp_path / "book.csv").write_text("symbol\nXYZ280121P00110000\n")
-    flags = ["book.csv", "--as-of", "2027-01-21", "--spot", "XYZ=100", "--rate", "5%", "--vol", "20%", "--format", "json"]
+    flags = [
+        "book.csv",
+        "--as-of",
+        "2027-01-21",
+        "--spot",
+        "XYZ=100",
+        "--rate",
+        "5%",
+        "--vol",
+        "20%",
+        "--format",
+        "json",
+    ]
     flags += ["--lattice", "boyle", "--stretch", "1.5", "--steps", "10"]
     done = command("quantize", *flags, "--tolerance", 1e-10)
     found = done.stderr.partition("1e-10 is ")[2].partition(",")[0].split()

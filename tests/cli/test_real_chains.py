@@ -46,10 +46,13 @@ def test_every_contract_has_a_vol_or_a_true_reason(
     assert (status == expected).all()
 
     ok = status == "ok"
-    prices = jt.price(
-        jt.Vanilla(sign, strike, years, "american"), jt.Market(spot, rate, np.nan_to_num(vol))
-    )
-    assert abs(prices - mid)[ok].max() < 1e-6
+    contracts, market = jt.Vanilla(sign, strike, years, "american"), jt.Market(spot, rate, 0)
+    # A chain's vols come from Black's formula and nearby strikes, to within the lattice's error.
+    prices, errors = jt.estimate(contracts, market.replace(vol=np.nan_to_num(vol)))
+    assert (abs(prices - mid) < errors + 1e-6 * spot)[ok].all()
+    searched = jt.implied_vol(mid[ok], contracts[ok], market).vol
+    assert abs(jt.price(contracts[ok], market.replace(vol=searched)) - mid[ok]).max() < 1e-6
+    assert abs(searched - vol[ok]).max() < 1e-4
     for k in np.flatnonzero(ok)[::40]:
         # QuantLib counts whole days, so time is rescaled to make the life one year.
         scaled = rate * years[k], vol[k] * np.sqrt(years[k])

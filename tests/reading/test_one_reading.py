@@ -95,6 +95,18 @@ def test_the_spellings_have_every_form_of_symbol():
     assert {first_form(text) for each in texts for text in each} == set(symbols.FORMS)
 
 
+def chain_both_ways(rows, **options):
+    """On the lattice alone, as books are. Black's formula may differ by the lattice's own error."""
+    quick = jt.chain_vols(rows, **options)
+    with jt.configure(shortcuts=False):
+        general = jt.chain_vols(rows, **options)
+    assert quick["status"] == general["status"]
+    np.testing.assert_allclose(quick["implied_vol"], general["implied_vol"], atol=1e-5, rtol=0)
+    for name in GREEKS:
+        np.testing.assert_allclose(quick[name], general[name], rtol=1e-3)
+    return general
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2 * len(LISTED)))
 def test_the_three_commands_agree_with_each_other_and_with_the_true_vol(seed):
@@ -125,9 +137,10 @@ def test_the_three_commands_agree_with_each_other_and_with_the_true_vol(seed):
     rows = [{"mark": mark, "quantity": 1, "multiplier": 1, "underlying": "X"} | row for row in rows]
 
     market = {"spot": {row["underlying"]: listed.spot for row in rows}, "rate": RATE, "as_of": now}
-    chain = jt.chain_vols(rows, **market)
-    book = jt.price_book(rows, implied=True, greeks=True, **market)
-    held = jt.risk(rows, by="position", **market)
+    chain = chain_both_ways(rows, **market)
+    with jt.configure(shortcuts=False):
+        book = jt.price_book(rows, implied=True, greeks=True, **market)
+        held = jt.risk(rows, by="position", **market)
     assert set(chain["exercise"]) == {listed.exercise}
     np.testing.assert_allclose(chain["years"], years, rtol=1e-12)
     for found in (chain, book, held):
@@ -179,10 +192,12 @@ def test_the_three_commands_agree_with_each_other_and_with_the_true_vol(seed):
 def test_units_forwards_and_dividends_are_the_same_too(row, options, vol):
     rows = [row | {"quantity": 1, "multiplier": 1}]
     options = {"rate": 0.04, "as_of": "2027-01-04"} | options
-    chain = jt.chain_vols(rows, **options)
+    chain = chain_both_ways(rows, **options)
     assert chain["implied_vol"] == pytest.approx([vol], abs=1e-4)
-    book = jt.price_book(rows, implied=True, greeks=True, **options)
-    for found in (book, jt.risk(rows, by="position", **options)):
+    with jt.configure(shortcuts=False):
+        book = jt.price_book(rows, implied=True, greeks=True, **options)
+        held = jt.risk(rows, by="position", **options)
+    for found in (book, held):
         for name in ("implied_vol", *GREEKS):
             assert found[name] == pytest.approx(chain[name], rel=1e-6)
 

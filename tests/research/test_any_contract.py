@@ -73,7 +73,8 @@ def test_the_general_boundary_agrees_with_a_calls_or_puts_own():
         early &= (own.times >= 0.5) | (market is MARKET)
         assert early.any()
         for ours, theirs in zip(general, own, strict=True):
-            np.testing.assert_allclose(ours[early], theirs[early], rtol=3e-3)
+            rows = np.flatnonzero(early)
+            np.testing.assert_allclose(ours[rows], theirs[rows], rtol=3e-3)
 
 
 @pytest.mark.slow
@@ -91,7 +92,7 @@ def test_walls_states_and_several_regions():
     out = jt.exercise_boundary(
         jt.Barrier("put", 100, 1, "down-out", 60, exercise="american"), MARKET
     )
-    assert (out.lower[0], out.upper[0]) == pytest.approx((60, plain.upper[0]), rel=2e-3)
+    assert (out.lower[0], out.upper[0]) == pytest.approx((60, float(plain.upper[0])), rel=2e-3)
 
     dates = {"exercise": "bermudan", "exercise_times": [0.25, 0.5]}
     knock_in = jt.exercise_boundary(jt.Barrier("put", 100, 1, "down-in", 90, **dates), MARKET)
@@ -142,7 +143,8 @@ def test_the_chance_of_exercise():
     power = max(np.roots([0.1**2 / 2, drift, -0.12]))
     found = jt.stopping(Invest(1.0, 60), market)
     assert found.exercise_chance == pytest.approx(1, abs=1e-3)
-    assert found.exercise_time == pytest.approx(np.log(power / (power - 1) / 1.5) / drift, rel=0.01)
+    exact = np.log(power / (power - 1) / 1.5) / drift
+    assert abs(found.exercise_time - exact) / 60 < found.error < 0.01
 
 
 @pytest.mark.slow

@@ -103,7 +103,20 @@ def test_a_count_that_misses_a_date_is_named():
 
 @pytest.mark.slow
 def test_converge_finds_the_known_orders(command, tmp_path):
-    trade = ["--right", "call", "--spot", "100", "--strike", "100", "--expiry", "1", "--rate", "5%", "--vol", "25%"]
+    trade = [
+        "--right",
+        "call",
+        "--spot",
+        "100",
+        "--strike",
+        "100",
+        "--expiry",
+        "1",
+        "--rate",
+        "5%",
+        "--vol",
+        "25%",
+    ]
     schemes = "--lattice", "crr,leisen-reimer", "--steps", "51,101,200,201,401"
     done = command("converge", *trade, *schemes, "--format", "csv", "--plot", "orders.png")
     rows = list(csv.DictReader(io.StringIO(done.stdout)))

@@ -235,5 +235,5 @@ def test_any_damage_gives_rows_or_a_clean_error(read, seed, edits):
     except jt.InputError as error:
         assert str(error)
     else:
-        sound = rows.take(rows.status == "")
+        sound = rows.take(rows.status.among(""))
         assert np.isfinite([sound.sign, sound.strike, sound.years, sound.spot]).all()

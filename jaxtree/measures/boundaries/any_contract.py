@@ -94,7 +94,8 @@ class MeasureRegion:
 
         @partial(jnp.vectorize, signature="(n),(n)->(),(),()")
         def of_state(exercised: Array, height: Array) -> tuple[Array, Array, Array]:
-            exercised = exercised[inner] & is_alive
+            exercised = exercised[inner]
+            exercised = (_without_holes(exercised) if smooth else exercised) & is_alive
             starts = exercised & ~jnp.pad(exercised[:-1], (1, 0))
             count = starts.sum()
             wanted = exercised & (jnp.cumsum(starts) - 1 == self.region + count * (self.region < 0))
@@ -113,6 +114,12 @@ class MeasureRegion:
             return edge(lowest, -1, 0.0), edge(highest, 1, jnp.inf), count
 
         return of_state(choice.exercised, choice.height)
+
+
+def _without_holes(exercised: Array) -> Array:
+    """The weights that correct for a wall lift the two nodes beside it off the offer for a step."""
+    padded = jnp.pad(exercised, 2)
+    return exercised | ((padded[:-4] | padded[1:-3]) & (padded[3:-1] | padded[4:]))
 
 
 def _is_alive(schedule: Schedule, nodes: Nodes) -> Array:
@@ -161,7 +168,9 @@ def _on_dates(
         rows = jnp.where(match.any(-1), match.argmax(-1), len(slices) - 1)
         is_met = match.any(-1) | (event.times <= SAME_DATE)
         own = jax.tree.map(itemgetter(rows), moments)
-        choices = jax.vmap(partial(_on_date, tree, event))(slices[rows], own, entries[:, 0], is_met)
+        choices = jax.vmap(partial(_on_date, tree, event))(
+            slices[rows], own, jnp.ravel(entries), is_met
+        )
         return jnp.minimum(event.times, schedule.contract.expiry), choices, own
 
     found = [of_event(kind, event) for kind, event in schedule.exercise_events()]

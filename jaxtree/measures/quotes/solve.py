@@ -6,16 +6,19 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxtree.contracts.declared import may_exercise
+from jaxtree.core.terms import batch_shape
 from jaxtree.engine.results import Accuracy
 from jaxtree.engine.trade import Trade
 from jaxtree.engine.vol_guess import plain_option, with_vol
-from jaxtree.engine.vol_search import Implied
+from jaxtree.engine.vol_search import Implied, Quote, measure_implied
 from jaxtree.lattices.base import Lattice
 from jaxtree.measures.greeks import MeasureGreeks
 from jaxtree.measures.implied_vol import needs_scan, searched_vols
 from jaxtree.measures.quotes.rollbacks import Rollbacks
 from jaxtree.measures.quotes.solver import Solved, Solver
 from jaxtree.measures.vol_scan import scan_vols
+from jaxtree.runtime.ahead import signatures
 from jaxtree.runtime.run import run_refined
 from jaxtree.runtime.table_function import Signature
 
@@ -52,9 +55,14 @@ def _general_vols(prices: np.ndarray, book: Trade, lattice: Lattice, mesh: Mesh 
 
 
 def programs_for(book: Trade, lattice: Lattice, mesh: Mesh | None) -> Iterator[Signature]:
-    """Those that the `Solver` would take for a large chain."""
+    """Those that `solve_quotes` would take for a large chain."""
     if _takes_shortcuts(book, lattice):
         yield from Rollbacks(book, lattice, mesh).programs()
+        return
+    ones, finer = np.ones(batch_shape(book)), may_exercise(book.contract) is not False
+    yield from signatures(MeasureGreeks(), with_vol(book, ones), lattice, mesh, finer)
+    quoted = with_vol(book, np.float64(0))._replace(quote=Quote(ones))
+    yield from signatures(measure_implied, quoted, lattice, mesh, finer)
 
 
 def _takes_shortcuts(book: Trade, lattice: Lattice) -> bool:
