@@ -11,6 +11,8 @@ import pytest
 import QuantLib as ql
 from test_docs import ROOT, assert_as_shown, examples
 
+import jaxtree as jt
+
 NAMES = [path.stem for path in sorted(ROOT.glob("examples/*.py"))]
 
 
@@ -105,3 +107,9 @@ def test_convertible(run):
     assert found["theirs_rebuilt"][6] == pytest.approx(np.mean(swinging), abs=0.015)
     exact = oracles.convertible(spots, found["terms"]["call_prices"], spread=0.03)
     np.testing.assert_allclose(found["risky"], exact, atol=0.01)
+
+    # A plain tree's decisions have no derivative, so its chances are those of a fixed policy.
+    bond, market = found["Convertible"](**found["terms"])[1, 0], found["market"][6]
+    smooth, plain = (jt.stopping(bond, market, x) for x in (None, jt.Binomial(32_000)))
+    for name in ("exercise_chance", "knock_out_chance"):
+        assert abs(getattr(smooth, name) - getattr(plain, name)) < smooth.error

@@ -62,6 +62,10 @@ class Marked(Contract):
             return np.ones(())
         return 1.0 * (np.arange(len(values)) == 0).reshape(-1, *[1] * (values.ndim - 1))
 
+    def _with_parts_fixed(self, values: Array) -> Array:
+        """Parts of a value jump at its boundary, and so would show that marks move the policy."""
+        return jnp.where(self._rows(values) > 0, values, lax.stop_gradient(values))
+
     def _paid(self, mark: Mark, time: Array) -> Array:
         return (mark.once + mark.per_year * time) / self.market.discount(time)
 
@@ -74,7 +78,7 @@ class Marked(Contract):
         self, mark: Mark, nodes: Nodes, change: Callable[[Array], Array], values: Array
     ) -> Array:
         ended = self._rows(values) * (1 - self._passed_on(change, values))
-        return change(values) + ended * self._paid(mark, nodes.time)
+        return change(self._with_parts_fixed(values)) + ended * self._paid(mark, nodes.time)
 
     def payoff(self, nodes: Nodes) -> Array:
         return self.within.payoff(nodes)
@@ -100,7 +104,9 @@ class Marked(Contract):
     def flow(self, nodes: Nodes, values: Array) -> Array:
         flow = partial(self.within.flow, nodes)
         hazard = -self._rows(values) * self._passed_on(flow, values)
-        return flow(values) + hazard * self._paid(self.knock_out, nodes.time)
+        return flow(self._with_parts_fixed(values)) + hazard * self._paid(
+            self.knock_out, nodes.time
+        )
 
     def sized(self, extent: TreeExtent) -> Self:
         return with_fields(self, within=self.within.sized(extent))
@@ -115,7 +121,7 @@ class Marked(Contract):
         return may_exercise(self.within)
 
     def initial_state(self, values: Array) -> Array:
-        return self.within.initial_state(values)
+        return self.within.initial_state(self._with_parts_fixed(values))
 
     def walls(self) -> Walls | None:
         return self.within.walls()

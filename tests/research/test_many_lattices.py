@@ -31,6 +31,12 @@ class Shifted(jt.Binomial):
         return super().formula(setting)
 
 
+class Wider(jt.Trinomial):
+    def formula(self, setting):
+        assert isinstance(self.stretch, float)
+        return super().formula(setting)
+
+
 CURVED = MARKET.replace(rate=jt.Curve([0.5, 1], [0.03, 0.05]), dividends=[[0.5, 2]])
 CASES = {
     "odd steps": (PUT, MARKET, lambda n: jt.Binomial(n + 1, "leisen_reimer"), {}),
@@ -40,6 +46,7 @@ CASES = {
     "states": (jt.Asian("put", 105, 1, [0.5, 1]), MARKET, jt.Binomial, {}),
     "fixed point": (PUT, MARKET, jt.Binomial, {"arithmetic": jt.FixedPoint(20, 8)}),
     "own scheme": (PUT, MARKET, Shifted, {}),
+    "own stretch": (PUT, MARKET, lambda n: Wider(10, stretch=n / 6), {}),
     "default": (PUT, MARKET, lambda n: jt.Accurate(10 * n, tolerance=1e-2), {}),
     "given moves": (PUT, MARKET, lambda n: jt.UpDown(n, 1 + 1 / n), {}),
 }

@@ -1,7 +1,7 @@
 """Textbook trinomial trees, in the notation of `binomial`."""
 
 import math
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtree.core.arguments import numbers, single_choice
 from jaxtree.core.checks import Check, InputError, enforce
 from jaxtree.core.declarations import still_holds
 from jaxtree.core.features import Feature, Features
-from jaxtree.core.terms import Numbers, is_traced, on_host, with_fields
+from jaxtree.core.terms import Numbers, is_built_in, is_traced, on_host, with_fields
 from jaxtree.lattices.base import DEFAULT_MEMORY_LIMIT, step_counts
 from jaxtree.lattices.textbook.binomial import crr
 from jaxtree.lattices.textbook.scheme import Branches, Scheme, Setting
@@ -57,11 +57,10 @@ class Trinomial(Scheme):
 
     steps: int = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
-    stretch: Numbers
-    # It sets the band's width.
-    least_stretch: float = eqx.field(static=True, default=1.0, kw_only=True, repr=False)
+    stretch: float = eqx.field(static=True)  # if there are `stretches`, the least that they may be
+    stretches: Numbers | None = eqx.field(default=None, kw_only=True, repr=False)
 
-    broadcasting: ClassVar = ("taken", "stretch")
+    broadcasting: ClassVar = ("taken", "stretches")
 
     def __init__(
         self,
@@ -77,13 +76,22 @@ class Trinomial(Scheme):
             stretch = math.sqrt(3 if scheme == "boyle" else 2)
         elif scheme != "boyle":
             raise InputError(f"stretch is {stretch}, but {scheme} has none: leave it out")
-        self.stretch = on_host(numbers("stretch", stretch))
+        given = on_host(numbers("stretch", stretch))
         message = "stretch is {:g}: give 1 or more, or a probability is negative"
-        enforce([Check((self.stretch >= 1) & (self.stretch < np.inf), message, (self.stretch,))])
-        self.least_stretch = _least(self.stretch)
+        enforce([Check((given >= 1) & (given < np.inf), message, (given,))])
+        if is_traced(given) and not is_built_in(type(self)):
+            raise InputError("stretch is traced, but a scheme of your own needs a known one")
+        self.stretch = 1.0 if is_traced(given) else float(np.min(given))
+        self.stretches = given if given.ndim or is_traced(given) else None
+
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | ({} if self.stretches is None else {"stretch": self.stretches})
 
     def singled_out(self) -> Self:
-        return with_fields(super().singled_out(), least_stretch=_least(self.stretch))
+        single = super().singled_out()
+        if self.stretches is None or is_traced(self.stretches):
+            return single
+        return with_fields(single, stretch=float(self.stretches), stretches=None)
 
     def honours(self) -> Features:
         # Under a local vol each node has Boyle's probabilities for its own vol, and no formula's.
@@ -91,12 +99,9 @@ class Trinomial(Scheme):
         return super().honours() | ({Feature.LOCAL_VOL} if is_boyle else set())
 
     def formula(self, setting: Setting) -> Branches:
-        return boyle(setting, self.stretch) if self.scheme == "boyle" else two_half_steps(setting)
+        stretch = self.stretch if self.stretches is None else self.stretches
+        return boyle(setting, stretch) if self.scheme == "boyle" else two_half_steps(setting)
 
     def step_deviation(self) -> float:
         # Wide nodes are reached in rare jumps, whose tails are fatter than a normal's.
-        return 1 / self.least_stretch + 1 / math.sqrt(self.steps)
-
-
-def _least(stretch: Numbers) -> float:
-    return 1.0 if is_traced(stretch) else float(np.min(stretch))
+        return 1 / self.stretch + 1 / math.sqrt(self.steps)
