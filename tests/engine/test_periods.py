@@ -89,6 +89,21 @@ def test_a_put_that_dividends_take_to_zero_is_exercised_there():
 
 @pytest.mark.slow
 def test_few_inputs_go_forward_and_many_in_reverse_to_the_same_gradient(monkeypatch):
+    options, market, _ = listed_book(101)
+
+    def gradient():
+        jax.clear_caches()  # or the first gradient's trace would serve again
+        found = jax.grad(lambda rate: jt.price(options, market.replace(rate=rate)).sum())
+        return found(market.rate).values
+
+    forward = gradient()
+    monkeypatch.setattr(forward_mode, "MOST_PASSES", 0)
+    np.testing.assert_allclose(gradient(), forward, rtol=1e-7, atol=1e-9)
+    assert forward.sum() == pytest.approx(listed_book(101)[2]["rho"].sum(), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_gradient_that_leaves_out_later_dates_is_that_of_reverse_mode(monkeypatch):
     """Forward mode passes over the pillars and the dividends after each trade's expiry."""
     options, market, known = listed_book(37)
     # One ends on a pillar, and one just before a pillar that its settlement reaches.
