@@ -63,8 +63,7 @@ def run_surface(file: Path, options: dict[str, Any], output: Path) -> int:
 
 
 def _check_outputs(output: Path, plot: Path | None) -> None:
-    if plot:
-        plots.check(plot)
+    plots.check(plot)
     if not output.parent.is_dir() or output.is_dir():
         raise InputError(f"--output is '{output}': give a file in a folder that exists")
 

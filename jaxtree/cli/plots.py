@@ -30,8 +30,10 @@ SHIFTS = {
 }
 
 
-def check(path: Path) -> None:
-    """Fail before the work, not after it."""
+def check(path: Path | None) -> None:
+    """Fail before the work, not after it, if a plot is asked for."""
+    if path is None:
+        return
     if find_spec("matplotlib") is None:
         raise InputError('--plot needs matplotlib: run pip install ".[plot]" in the jaxtree folder')
     if path.suffix.lower() not in ENDINGS or not path.parent.is_dir():

@@ -59,8 +59,7 @@ def chain(
     from jaxtree.tables.chains.vols import chain_vols
 
     Output(output, form).protect(files, plot)
-    if plot:
-        plots.check(plot)
+    plots.check(plot)
     pricer = start(choose_lattice("accurate", steps, tolerance=tolerance), device, cores)
     terms = flags.given(rate=rate, spot=spot, div_yield=div_yield, dividends=dividends)
     terms |= flags.given(exercise=exercise, expiry=expiry, underlying=underlying)

@@ -178,8 +178,7 @@ def _checked(output: Output, plot: Path | None) -> Output:
     from jaxtree.cli import plots
 
     output.protect([], plot)
-    if plot:
-        plots.check(plot)
+    plots.check(plot)
     return output
 
 

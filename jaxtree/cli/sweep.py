@@ -35,8 +35,7 @@ def run_sweep(
     with timing.clock() or nullcontext():
         book = build_trade("vanilla", given | {"strike": strikes})[0]
     output.protect([], plot)
-    if plot:
-        plots.check(plot)
+    plots.check(plot)
 
     with Progress(TRADES, len(strikes), log=True), held(AccuracyWarning) as caught:
         found = greeks(book.contract, book.market, pricer.lattice, mesh=pricer.mesh)

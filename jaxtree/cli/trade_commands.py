@@ -317,8 +317,7 @@ def quantize(
     from jaxtree.tables.word_lengths import quantize
 
     Output(output, form).protect([file, market], plot)
-    if plot:
-        plots.check(plot)
+    plots.check(plot)
     pricer = start(choose_lattice(lattice, steps, stretch, memory_limit), device, cores)
     options = flags.given(right=right, exercise=exercise, strike=strike, expiry=expiry)
     options |= flags.given(spot=spot, rate=rate, vol=vol, div_yield=div_yield, market=market)

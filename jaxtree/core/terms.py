@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from types import SimpleNamespace
@@ -96,8 +96,7 @@ class Terms(Module, metaclass=_QuicklyBuilt):
         places = np.unravel_index(np.arange(math.prod(shape)).reshape(shape)[index], shape)
 
         def picked(leaf: Any, field: Field) -> Any:
-            own = zip(places[len(shape) - len(field.shape) :], field.shape, strict=True)
-            return leaf[tuple(place % size for place, size in own)] if field.shape else leaf
+            return leaf[field.own_places(places)] if field.shape else leaf
 
         leaves, structure = jax.tree.flatten(self)
         return jax.tree.unflatten(structure, map(picked, leaves, fields(self)))
@@ -170,6 +169,11 @@ class Field(NamedTuple):
     name: str
     shape: tuple[int, ...]
     padding: Padding | None
+
+    def own_places(self, places: Sequence[Any]) -> tuple[Any, ...]:
+        """Where the leaf holds the trades that have these places along the book's axes."""
+        own = zip(places[len(places) - len(self.shape) :], self.shape, strict=True)
+        return tuple(place % size for place, size in own)
 
 
 def fields(tree: Any) -> list[Field]:

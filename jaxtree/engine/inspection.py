@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtree.core.nodes import Nodes, weighted_sum
+from jaxtree.core.nodes import Move, Nodes, weighted_sum
 from jaxtree.core.terms import SAME_DATE
 from jaxtree.engine.events import happen
 from jaxtree.engine.schedule import Schedule
@@ -75,7 +75,7 @@ def record_tree(schedule: Schedule, tree: Band, spot: Array, count: int) -> Reco
 
     def after_step(moment: Moment, entries: Array, prices: Array, fate: Fate) -> Recorded:
         nodes, shift = tree.nodes(*moment), moment.step.shift
-        chances = [weight / (1 - nodes.move.interest) for weight in nodes.move.weights]
+        chances = _chances(nodes.move)
         return Recorded(
             values=tree.values(entries),
             state_prices=tree.values(prices),
@@ -94,6 +94,10 @@ def record_tree(schedule: Schedule, tree: Band, spot: Array, count: int) -> Reco
     # A step's probabilities belong to its start.
     probabilities = jnp.roll(found.probabilities, -1, 0)
     return found._replace(lowest=jnp.cumsum(found.lowest), probabilities=probabilities)
+
+
+def _chances(move: Move) -> list[Array]:
+    return [weight / (1 - move.interest) for weight in move.weights]
 
 
 def _numbers(labels: Sequence[str] | Array | None) -> Array | None:
@@ -155,7 +159,7 @@ def _hedge(nodes: Nodes, owed: Sequence[Array]) -> tuple[Array, Array]:
     """The shares and the bond that leave the least variance: with two branches, none."""
     move = nodes.move
     discount = 1 - move.interest
-    chances = [weight / discount for weight in move.weights]
+    chances = _chances(move)
     worth = [nodes.spots * factor / (1 - move.payout) for factor in move.factors]
     mean_worth, mean_owed = weighted_sum(chances, worth), weighted_sum(chances, owed)
     surprises = [each - mean_worth for each in worth]

@@ -51,10 +51,14 @@ class Schedule(NamedTuple):
             kinds.append(Dates("window", jnp.where(inner, window, jnp.inf)))
         return (*kinds, *(Dates(each.name, each.times, each.smooth) for each in self.events))
 
-    def exercise_events(self) -> list[tuple[int, Event]]:
-        """Those in which the holder may exercise, each with its `AnyStep.kind`."""
+    def events_by_kind(self) -> list[tuple[int, Event]]:
+        """Each with its `AnyStep.kind`."""
         first = len(self.dates()) - len(self.events) + 1
-        return [(kind, each) for kind, each in enumerate(self.events, first) if each.exercises]
+        return list(enumerate(self.events, first))
+
+    def exercise_events(self) -> list[tuple[int, Event]]:
+        """Those in which the holder may exercise."""
+        return [(kind, event) for kind, event in self.events_by_kind() if event.exercises]
 
     def by_name(self, counts: list[Array]) -> dict[str, Array]:
         """`Nodes.passed`, from a count for each of its events."""

@@ -95,9 +95,8 @@ def roll_counted(schedule: Schedule, tree: PeriodicTree, counts: Array, paired: 
 
 def dates_passed(schedule: Schedule, kinds: Array, summed: Callable[[Array], Array]) -> Passed:
     """For each name of an event, how many of its dates have come by each of `kinds`."""
-    first = len(schedule.dates()) - len(schedule.events) + 1
     counts = [
         summed(1 * (kinds == kind)) + jnp.sum(event.times <= SAME_DATE)
-        for kind, event in enumerate(schedule.events, first)
+        for kind, event in schedule.events_by_kind()
     ]
     return schedule.by_name(counts)

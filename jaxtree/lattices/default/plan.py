@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtree.core.terms import SAME_DATE
-from jaxtree.lattices.band import left_by_dividends
+from jaxtree.lattices.band_layout import left_by_dividends
 from jaxtree.lattices.default import grading
 from jaxtree.lattices.default.budget import Budget, Steps
 from jaxtree.lattices.default.grading import Grading

@@ -13,7 +13,8 @@ from jaxtree.core.interpolation import PriceGrid, interpolate, take
 from jaxtree.core.nodes import Move, Offer, TreeExtent, Walls
 from jaxtree.core.slicing import computed_once
 from jaxtree.core.terms import SAME_DATE, with_fields
-from jaxtree.lattices.band import Period, Step, edge_slopes, whole_vectors
+from jaxtree.lattices.band import Step
+from jaxtree.lattices.band_layout import Period, edge_slopes, whole_vectors
 from jaxtree.lattices.default.grading import moves_spot
 from jaxtree.lattices.default.placement import MOST_CARRIED
 from jaxtree.lattices.default.plan import LEAST_SPACING, Plan

@@ -14,7 +14,8 @@ from jaxtree.arithmetic.base import Arithmetic
 from jaxtree.core.interpolation import interpolate, interpolate_exercisable
 from jaxtree.core.nodes import Nodes, Offer, TreeExtent, Walls
 from jaxtree.core.terms import SAME_DATE, with_fields
-from jaxtree.lattices.band import VECTOR, Band, Branching, Step
+from jaxtree.lattices.band import Band, Step
+from jaxtree.lattices.band_layout import VECTOR, Branching, lay_out
 from jaxtree.lattices.default.boundary_search import BoundarySearch
 from jaxtree.lattices.default.budget import ANY_PAYOFF
 from jaxtree.lattices.default.exercise import TrinomialNodes, exercise_at_boundary
@@ -237,10 +238,9 @@ def builder(
         probabilities = branch_probabilities(*root_moments(accrual, node_drift), *moves)
         finest = spacing[0] if len(spacings) == 1 else spacing.min()
         half_window = lax.stop_gradient(reach.spare * finest * jnp.sqrt(split / reach.room))
-        return SmoothBand.lay(
+        layout = lay_out(
             periods,
             counts,
-            reach.most,
             Branching(accrual, node_drift, probabilities, plan.grid),
             spacings,
             reach.half_width,
@@ -248,6 +248,10 @@ def builder(
             centre_offset + half_window,
             plan.left is not None or plan.regrids,
             follows=placement.follows,
+        )
+        return SmoothBand.on(
+            layout,
+            most=reach.most,
             regridding=regridding,
             rough=plan.roughness,
             served=spec.root * jnp.exp(2 * half_window - placement.lowered * finest / spacings[0]),

@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxtree.core.features import Feature, Features
 from jaxtree.core.terms import Numbers, is_built_in, with_fields
-from jaxtree.lattices.band import Band, Branching, left_by_dividends
+from jaxtree.lattices.band import Band
+from jaxtree.lattices.band_layout import Branching, lay_out, left_by_dividends
 from jaxtree.lattices.base import Lattice, Size, Trees, known_count, room_for
 from jaxtree.lattices.spec import TreeSpec
 from jaxtree.lattices.textbook.equal_steps import EqualSteps, step_times
@@ -126,16 +127,19 @@ class Textbook(EqualSteps):
             (spec.deviations or usual) * self.step_deviation() * math.sqrt(self.steps)
         )
         left = left_by_dividends(spec, market, timeline.periods)
-        return Band.lay(
+        layout = lay_out(
             timeline.periods,
             timeline.counts,
-            len(timeline.period) - 1,
             branching,
             spacings[:1],
             min(reach, 2 * self.steps + 4) + 2,
             spec.root,
             jnp.zeros(len(moving)) if left is None else jnp.log(left),
             moves_grid=left is not None,
+        )
+        return Band.on(
+            layout,
+            most=len(timeline.period) - 1,
             listed=singly,
             valid=on_steps & (spacings[0] > 0) & _recombines(spacings),
         )

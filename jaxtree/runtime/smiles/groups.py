@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxtree.arithmetic.base import Arithmetic
-from jaxtree.core.terms import Field, common_shape, fields_of
+from jaxtree.core.terms import common_shape, fields_of
 from jaxtree.engine.trade import Trade
 from jaxtree.lattices.base import Lattice
 from jaxtree.runtime.rows import Rows
@@ -53,7 +53,10 @@ def smiles_of(book: Trade, lattice: Lattice, only: np.ndarray | None) -> Iterato
     for label in np.flatnonzero(rollbacks >= LEAST_ROLLBACKS):
         places = order[ends[label] - sizes[label] : ends[label]]
         index = np.unravel_index(places[0], rows.shape)
-        shared = [_at(leaf, field, index) for leaf, field in zip(leaves, found, strict=True)]
+        shared = [
+            np.asarray(leaf, float)[field.own_places(index)]
+            for leaf, field in zip(leaves, found, strict=True)
+        ]
         strikes, vols, spots = (each[places] for each in along)
         yield Smile(
             jax.tree.unflatten(structure, shared), places, strikes, vols, spots, rollbacks[label]
@@ -69,12 +72,6 @@ def _may_share(book: Trade, lattice: Lattice) -> bool:
     if not (lattice.shares and lattice.extrapolates and type(book.arithmetic) is Arithmetic):
         return False
     return book.hints().plain_option and book.market_hints().shares_smiles
-
-
-def _at(leaf: np.ndarray, field: Field, index: tuple[np.intp, ...]) -> np.ndarray:
-    """One trade's part of a leaf."""
-    own = zip(index[len(index) - len(field.shape) :], field.shape, strict=True)
-    return np.asarray(leaf, float)[tuple(place if size > 1 else 0 for place, size in own)]
 
 
 def alike_but_for(book: Trade, names: Collection[str]) -> np.ndarray:
