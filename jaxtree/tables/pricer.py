@@ -26,7 +26,6 @@ from jaxtree.measures.calls import (
 )
 from jaxtree.measures.greeks import MISSED_JUMP, MeasureGreeks
 from jaxtree.measures.price import measure_price
-from jaxtree.measures.quotes.solve import first_vols
 from jaxtree.runtime.run import run_priced
 from jaxtree.tables.outcome import Outcome
 
@@ -45,6 +44,8 @@ class Pricer(NamedTuple):
 
     def vols(self, book: Trade, prices: np.ndarray, within: float = 0) -> Implied:
         """Of a row of calls and puts, on the first trees alone, and `within` so much vol."""
+        from jaxtree.measures.quotes.solve import first_vols  # SciPy is slow to import
+
         return first_vols(prices, *prepare(book, self.lattice), self.mesh, within)
 
     def measure_rows(
